@@ -1,0 +1,1 @@
+"""Conditional quantile comparators for EconML and DoWhy."""

@@ -1,0 +1,81 @@
+"""What the solvers need from a form of g."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+Pullback = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a model may look at while it lays out its parameters.
+
+    Inside the final stage, outcomes and features are standardised: a value in the data's units
+    is `centre + scale * value`.
+    """
+
+    features: np.ndarray
+    """(n, d): the features of x. d may be 0."""
+    test_points: np.ndarray
+    """(n, m): the untreated outcomes at which g is fitted."""
+    plug_in: np.ndarray
+    """(n, m): a rough g at those points, from the nuisances alone, to start from."""
+    weight: np.ndarray
+    """(n,): how much each row counts in the loss."""
+    outcome_centre: float
+    outcome_scale: float
+    feature_centre: np.ndarray
+    feature_scale: np.ndarray
+    ties: np.ndarray
+    """(k, 2): the intervals over which large ties of the untreated outcome are spread."""
+    n_rows: int
+    """Rows in the whole sample, of which the arrays above may be a subsample."""
+    rng: np.random.Generator
+
+
+class Form(ABC):
+    """A family g(y0 | x; theta), on the standardised scale. It holds no training rows.
+
+    Throughout, `rows` is the output of `encode`, `y0` is (n, m) and `theta` is (p,).
+    """
+
+    start: np.ndarray
+    """(p,): where a solver starts unless it is told otherwise."""
+    ridge: np.ndarray
+    """(p,): each parameter's share of the penalty; 0 leaves it free."""
+    linear_in_theta = False
+    """If so, `jacobian` does not depend on theta, and Newton steps and the sandwich apply."""
+    gradient_scale = 1.0
+    """A form in the data's units sets the outcome's scale here, so that exact step sizes act on
+    the gradient of the loss in those units."""
+
+    def encode(self, features: np.ndarray) -> np.ndarray:
+        """Whatever can be computed from x once, one row for each row."""
+        return features
+
+    @abstractmethod
+    def forward(
+        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray
+    ) -> tuple[np.ndarray, Pullback]:
+        """g, shape (n, m), and the map from h, shape (n, m), to the sum of h·∇g, shape (p,)."""
+
+    def predict(self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray) -> np.ndarray:
+        """g as a user gets it."""
+        return self.forward(theta, rows, y0)[0]
+
+    def jacobian(self, rows: np.ndarray, y0: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(n, p): each row's sum over its points of weights·∇g. Only if `linear_in_theta`."""
+        raise NotImplementedError
+
+
+class Model(ABC):
+    """A choice of `model_final`: settings that become a `Form` once the data are seen."""
+
+    sees_ties = False
+    """Whether g is fitted with ties spread out, so that it sees the position within one."""
+
+    @abstractmethod
+    def build(self, setting: Setting) -> Form: ...

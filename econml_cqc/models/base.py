@@ -45,7 +45,8 @@ class Form(ABC):
     start: np.ndarray
     """(p,): where a solver starts unless it is told otherwise."""
     ridge: np.ndarray
-    """(p,): each parameter's share of the penalty; 0 leaves it free."""
+    """(p,): each parameter's share of the penalty; 0 leaves it free. With `penalty="auto"` it acts
+    as a prior precision, so 1 suits a parameter whose size is about 1."""
     linear_in_theta = False
     """If so, `jacobian` does not depend on theta, and Newton steps and the sandwich apply."""
     gradient_scale = 1.0
@@ -69,6 +70,14 @@ class Form(ABC):
     def jacobian(self, rows: np.ndarray, y0: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(n, p): each row's sum over its points of weights·∇g. Only if `linear_in_theta`."""
         raise NotImplementedError
+
+    def curvature(self, rows: np.ndarray, y0: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(p, p): the sum over all points of weights·∇g ∇gᵀ. Only if `linear_in_theta`."""
+        total = np.zeros((len(self.start),) * 2)
+        for m in range(y0.shape[1]):
+            gradients = self.jacobian(rows, y0[:, [m]], np.ones((len(y0), 1)))
+            total += (gradients * weights[:, [m]]).T @ gradients
+        return total
 
 
 class Model(ABC):

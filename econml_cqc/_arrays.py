@@ -1,0 +1,54 @@
+"""Small array routines that several layers share."""
+
+import numpy as np
+
+
+def weighted_quantile(values: np.ndarray, levels: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Quantiles that interpolate between the midpoints of the steps of the empirical CDF."""
+    order = np.argsort(values)
+    sorted_weight = weight[order]
+    position = np.cumsum(sorted_weight) - sorted_weight / 2
+    return np.interp(np.asarray(levels) * sorted_weight.sum(), position, values[order])
+
+
+def tame(values: np.ndarray) -> np.ndarray:
+    """Pull in the one or two values, if any, that lie wildly far beyond all the others."""
+    n = len(values)
+    if n < 8:
+        return values
+    low, middle, high = np.partition(values, [2, n // 2, n - 3])[[2, n // 2, n - 3]]
+    reach = 5 * max(high - middle, middle - low)
+    return np.clip(values, low - reach, high + reach) if reach > 0 else values
+
+
+def effective_size(weight: np.ndarray) -> float:
+    """Kish's count of equally weighted rows that carry as much information."""
+    return float(weight.sum() ** 2 / max(weight @ weight, 1e-300))
+
+
+def sample_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """At most `size` of the n rows, in order."""
+    return np.arange(n) if n <= size else np.sort(rng.choice(n, size, replace=False))
+
+
+def spaced_rows(n: int, size: int) -> np.ndarray:
+    """At most `size` evenly spaced rows, for summaries that need no randomness."""
+    return np.linspace(0, n - 1, min(n, size)).astype(np.intp)
+
+
+def interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`np.interp`, with the first and last segments continued beyond the knots."""
+    first = (values[1] - values[0]) / (knots[1] - knots[0])
+    last = (values[-1] - values[-2]) / (knots[-1] - knots[-2])
+    inside = np.interp(x, knots, values)
+    return inside + first * np.minimum(x - knots[0], 0) + last * np.maximum(x - knots[-1], 0)
+
+
+def matrix_root(covariance: np.ndarray) -> np.ndarray:
+    """L with L Lᵀ = covariance, without the columns that carry nothing."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
+    keep = values > 1e-10
+    # The signs of eigenvectors are arbitrary; fixing them makes seeded draws repeatable.
+    vectors = vectors * np.sign(np.cos(np.arange(len(values))) @ vectors + 1e-300)
+    return spread[:, None] * vectors[:, keep] * np.sqrt(values[keep])

@@ -1,0 +1,33 @@
+"""The one way in which loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Reordered sums let loops vectorise; infinities and NaN keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz"}
+
+
+def kernel(function: Callable) -> Any:
+    """Compile on first use, free of the interpreter lock, and cache the code on disk."""
+    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        # Neither the package's folder nor the user's cache folder can be written.
+        return numba.njit(**options)(function)
+
+
+def inline(function: Callable) -> Any:
+    """A helper that is compiled into the kernels that call it."""
+    return numba.njit(inline="always", error_model="numpy")(function)
+
+
+@inline
+def count_below(grid: Any, value: float) -> int:
+    """How many entries are ≤ value. On a short grid this beats a search, as it never branches."""
+    count = 0
+    for k in range(grid.shape[0]):
+        count += grid[k] <= value
+    return count

@@ -1,0 +1,1 @@
+"""Intervals, bands, tests, the bootstrap and bounds under hidden confounding."""

@@ -1,0 +1,1 @@
+"""The doubly robust and IPW losses, their test points and their compiled loops."""

@@ -1,0 +1,88 @@
+"""Quantile tables: the one form in which every distribution model meets the final stage.
+
+A table is a float32 array with a row of quantiles, at `LEVELS`, for each row of data. Between
+them the CDF is linear, so it and its integral have closed forms.
+"""
+
+import numpy as np
+
+from econml_cqc._compiled import count_below, inline, kernel
+
+
+def tail_dense(position: np.ndarray) -> np.ndarray:
+    """Map even positions in [0, 1] to levels that crowd towards both tails."""
+    return (1 - np.cos(np.pi * position)) / 2
+
+
+LEVELS = tail_dense(np.linspace(0, 1, 32))
+# Levels 0 and 1 may be infinite, so models are asked for these in their place.
+ASKED_LEVELS = np.clip(LEVELS, 3e-4, 1 - 3e-4)
+
+
+@inline
+def cdf_at(quantiles: np.ndarray, levels: np.ndarray, value: float) -> float:
+    cell = count_below(quantiles, value) - 1
+    if cell < 0:
+        return 0.0
+    if cell == quantiles.shape[0] - 1:
+        return 1.0
+    start = np.float64(quantiles[cell])
+    share = (value - start) / (quantiles[cell + 1] - start)
+    return levels[cell] + share * (levels[cell + 1] - levels[cell])
+
+
+@inline
+def share_below(low: float, high: float, value: float) -> float:
+    """1{y ≤ value}, for an outcome that is spread evenly from low to high if it is tied."""
+    if value >= high:
+        return 1.0
+    return 0.0 if value <= low else (value - low) / (high - low)
+
+
+def as_points(values: np.ndarray, n_rows: int) -> np.ndarray:
+    """A fresh or already suitable (n_rows, m) array, of the one type that kernels compile for."""
+    values = np.atleast_2d(values)
+    if len(values) != n_rows:
+        values = np.broadcast_to(values, (n_rows, values.shape[1]))
+    return np.require(values, np.float64, ["C", "W"])
+
+
+def cdf(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each row's CDF at its own values: (n, m)."""
+    return _cdf(table, LEVELS, as_points(values, len(table)))
+
+
+def quantile(table: np.ndarray, at: np.ndarray, levels: np.ndarray = LEVELS) -> np.ndarray:
+    """Each row's quantiles at its own levels `at`: (n, m). One row of the table serves them all."""
+    n_rows = max(len(table), len(np.atleast_2d(at)))
+    if len(table) == 1:
+        return np.interp(as_points(at, n_rows), levels, table[0])
+    return _quantile(table, levels, as_points(at, n_rows))
+
+
+def trapezoid_weights(levels: np.ndarray) -> np.ndarray:
+    """Weights that turn quantiles at these levels into a mean."""
+    padded = np.r_[levels[0], levels, levels[-1]]
+    return (padded[2:] - padded[:-2]) / 2
+
+
+@kernel
+def _cdf(table: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    out = np.empty(values.shape)
+    for i in range(values.shape[0]):
+        for m in range(values.shape[1]):
+            out[i, m] = cdf_at(table[i], levels, values[i, m])
+    return out
+
+
+@kernel
+def _quantile(table: np.ndarray, levels: np.ndarray, at: np.ndarray) -> np.ndarray:
+    out = np.empty(at.shape)
+    last = levels.shape[0] - 2
+    for i in range(at.shape[0]):
+        for m in range(at.shape[1]):
+            cell = min(max(count_below(levels, at[i, m]) - 1, 0), last)
+            width = levels[cell + 1] - levels[cell]
+            share = (at[i, m] - levels[cell]) / width if width > 0 else 0.0
+            out[i, m] = table[i, cell] + share * (table[i, cell + 1] - table[i, cell])
+    return out

@@ -74,9 +74,9 @@ def _find_outcome(matrix: np.ndarray, outcome: np.ndarray) -> int | None:
     rows = _screen(len(outcome))
     sample = matrix[rows][np.argsort(outcome[rows])]
     steps = np.diff(sample, axis=0)[np.diff(np.sort(outcome[rows])) > 0]
-    suspects = np.flatnonzero((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0))
+    monotone = np.flatnonzero((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0))
     # A rare indicator is flat, and so monotone, on a small sample.
-    suspects = [j for j in suspects if np.count_nonzero(steps[:, j]) >= len(steps) / 2]
+    suspects = [j for j in monotone if np.count_nonzero(steps[:, j]) >= len(steps) / 2]
     if not suspects:
         return None
     order = np.argsort(outcome)

@@ -119,7 +119,7 @@ def as_array(values: Any, argument: str) -> np.ndarray:
     """`np.asarray`, except that masks survive and numbers beside text stay numbers."""
     if isinstance(values, np.ma.MaskedArray) and values.dtype.names is None:
         if values.dtype.kind in "biuf":
-            return np.asarray(values.astype(np.float64).filled(np.nan))
+            return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     try:
         array = np.asarray(values)

@@ -1,0 +1,152 @@
+"""A small fully connected network of (y0, x), with its gradient by backpropagation."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from econml_cqc._settings import one_of, positive_count
+from econml_cqc.models.base import Form, Model, Pullback, Setting
+from econml_cqc.models.features import predict_in_pieces
+from econml_cqc.models.units import Units
+
+
+class Network(Model, BaseEstimator):
+    """g as a multilayer perceptron of (y0, x).
+
+    Parameters
+    ----------
+    hidden : sequence of int
+        The width of each hidden layer.
+    activation : "relu" or "tanh"
+    standardise : bool
+        True adds the network to y0 and a linear term, on the standardised scale, and starts near
+        a constant shift. False is the paper's model: the bare network, in the data's units, from
+        a random start. It suits only data whose values are of order 1.
+    """
+
+    def __init__(
+        self,
+        hidden: Sequence[int] = (20, 20),
+        activation: str = "relu",
+        *,
+        standardise: bool = True,
+    ) -> None:
+        self.hidden = hidden
+        self.activation = activation
+        self.standardise = standardise
+
+    def build(self, setting: Setting) -> Form:
+        if not isinstance(self.hidden, Sequence | np.ndarray) or len(self.hidden) == 0:
+            raise ValueError(
+                f"hidden={self.hidden!r} is not valid. Pass the width of each layer, as (20, 20)."
+            )
+        hidden = [positive_count(width, "a width in hidden") for width in self.hidden]
+        layers = _Layers(
+            [setting.features.shape[1] + 1, *hidden, 1],
+            one_of(self.activation, "activation", ("relu", "tanh")),
+        )
+        if one_of(self.standardise, "standardise", (True, False)):
+            return _ResidualForm(layers, setting)
+        return _BareForm(layers, setting)
+
+
+class _Layers:
+    """Each layer is a matrix whose last column is the bias. Points run along the last axis."""
+
+    def __init__(self, widths: list[int], activation: str) -> None:
+        self.relu = activation == "relu"
+        self.shapes = [(after, before + 1) for before, after in pairwise(widths)]
+        ends = np.cumsum([0] + [rows * columns for rows, columns in self.shapes]).tolist()
+        self.spans = [slice(*span) for span in pairwise(ends)]
+        self.size = ends[-1]
+        self.fan_in = np.concatenate([np.full(r * c, c - 1.0) for r, c in self.shapes])
+
+    def forward(self, theta: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        """`inputs` ends with a row of ones, and sets the precision of the arithmetic."""
+        theta = theta.astype(inputs.dtype, copy=False)
+        weights = [theta[at].reshape(s) for at, s in zip(self.spans, self.shapes, strict=True)]
+        signals = [inputs]
+        for matrix in weights[:-1]:
+            signal = np.empty((len(matrix) + 1, inputs.shape[1]), inputs.dtype)
+            signal[-1] = 1
+            units = np.dot(matrix, signals[-1], out=signal[:-1])
+            if self.relu:
+                np.maximum(units, 0, out=units)
+            else:
+                np.tanh(units, out=units)
+            signals.append(signal)
+
+        def pull_back(h: np.ndarray) -> np.ndarray:
+            gradient = np.empty(self.size)
+            error = h.astype(inputs.dtype, copy=False).reshape(1, -1)
+            for layer in range(len(weights) - 1, -1, -1):
+                gradient[self.spans[layer]] = np.dot(error, signals[layer].T).ravel()
+                if layer:
+                    units = signals[layer][:-1]
+                    error = np.dot(weights[layer][:, :-1].T, error)
+                    error *= units > 0 if self.relu else 1 - units * units
+            return gradient
+
+        return np.dot(weights[-1][0], signals[-1]), pull_back
+
+
+def _stack(rows: np.ndarray, y0: np.ndarray, dtype: type) -> np.ndarray:
+    inputs: np.ndarray = np.empty((rows.shape[1] + 2, *y0.shape), dtype)
+    inputs[0], inputs[1:-1], inputs[-1] = y0, rows.T[..., None], 1
+    return inputs.reshape(len(inputs), y0.size)
+
+
+class _NetworkForm(Form):
+    def predict(self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray) -> np.ndarray:
+        return predict_in_pieces(self, theta, rows, y0)
+
+
+class _ResidualForm(_NetworkForm):
+    """theta is the layers, and then a slope for y0 and for each feature."""
+
+    def __init__(self, layers: _Layers, setting: Setting) -> None:
+        self.layers = layers
+        self.y0_centre = float(setting.test_points.mean())
+        self.y0_scale = float(setting.test_points.std()) or 1.0
+        n_inputs = setting.features.shape[1] + 1
+        weights = setting.rng.standard_normal(layers.size) / np.sqrt(layers.fan_in)
+        weights[layers.spans[-1]] *= 0.1
+        gap = (setting.plug_in - setting.test_points).mean(axis=1)
+        weights[-1] = np.average(gap, weights=setting.weight)
+        self.start = np.r_[weights, np.zeros(n_inputs)]
+        self.ridge = np.r_[np.full(layers.size - 1, _WEIGHT_DECAY), 0, np.ones(n_inputs)]
+
+    def forward(
+        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray
+    ) -> tuple[np.ndarray, Pullback]:
+        inputs = _stack(rows, (y0 - self.y0_centre) / self.y0_scale, np.float64)
+        size = self.layers.size
+        output, pull_back = self.layers.forward(theta[:size], inputs)
+        g = y0 + (output + theta[size:] @ inputs[:-1]).reshape(y0.shape)
+        return g, lambda h: np.concatenate([pull_back(h), inputs[:-1] @ h.ravel()])
+
+
+_WEIGHT_DECAY = 3.0
+
+
+class _BareForm(_NetworkForm):
+    def __init__(self, layers: _Layers, setting: Setting) -> None:
+        self.layers, self.units = layers, Units.of(setting)
+        self.gradient_scale = self.units.scale
+        # The start and the single precision that deep-learning libraries use by default.
+        self.start = setting.rng.uniform(-1, 1, layers.size) / np.sqrt(layers.fan_in)
+        self.ridge = np.r_[np.ones(layers.size - 1), 0]
+
+    def encode(self, features: np.ndarray) -> np.ndarray:
+        return self.units.feature_centre + self.units.feature_scale * features
+
+    def forward(
+        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray
+    ) -> tuple[np.ndarray, Pullback]:
+        centre, scale = self.units.centre, self.units.scale
+        inputs = _stack(rows, centre + scale * y0, np.float32)
+        output, pull_back = self.layers.forward(theta, inputs)
+        g = (output.astype(float).reshape(y0.shape) - centre) / scale
+        return g, lambda h: pull_back(h) / scale

@@ -1,0 +1,254 @@
+"""Algorithm 1 of the paper: gradient descent or Adam, with fresh test points at each step."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import trim_mean
+from sklearn.base import BaseEstimator
+
+from econml_cqc._arrays import sample_rows
+from econml_cqc._compiled import kernel
+from econml_cqc._settings import is_auto, one_of, positive_count, positive_number
+from econml_cqc.loss import kernels
+from econml_cqc.loss.objective import Objective
+from econml_cqc.models.base import Form
+from econml_cqc.solvers.base import Solution, Solver
+from econml_cqc.solvers.preparation import divergence, prepare, read_start
+
+# The gradient of the mean loss at theta, at one step's test points.
+Gradient = Callable[[np.ndarray], np.ndarray]
+
+_POINTS_IN_A_BLOCK = 65_536
+_AUTO_BATCH = 8192
+_REMEDY = 'Lower learning_rate, or leave solver, penalty and weighting at "auto".'
+
+
+def validation_loss(form: Form, objective: Objective, theta: np.ndarray) -> float:
+    """The paper's: the mean of the rows' losses, without the top and bottom 5%."""
+    losses = np.concatenate(
+        objective.map(lambda part: part.row_losses(form.forward(theta, part.rows, part.points)[0]))
+    )
+    return float(trim_mean(losses, 0.05)) if np.isfinite(losses).all() else np.inf
+
+
+class _FirstOrder(Solver, BaseEstimator):
+    _adaptive: bool
+
+    def __init__(
+        self,
+        learning_rate: float | Sequence[float] | str = "auto",
+        *,
+        steps: int = 1000,
+        decay: float = 0.0,
+        fresh_points: bool = True,
+        start: ArrayLike | None = None,
+    ) -> None:
+        self.learning_rate = learning_rate
+        self.steps = steps
+        self.decay = decay
+        self.fresh_points = fresh_points
+        self.start = start
+
+    def solve(
+        self, form: Form, objective: Objective, penalty: np.ndarray, rng: np.random.Generator
+    ) -> Solution:
+        steps = positive_count(self.steps, "steps")
+        schedule = 1 / (1 + positive_number(self.decay, "decay", or_zero=True) * np.arange(steps))
+        one_of(self.fresh_points, "fresh_points", (True, False))
+        penalty = np.zeros(len(form.start)) + penalty
+        # Overflow is reported once, below, as divergence.
+        with np.errstate(all="ignore"):
+            if is_auto(self.learning_rate):
+                theta, path = self._descend_untuned(form, objective, penalty, schedule, rng)
+            else:
+                rates = self._choose_rate(form, objective, penalty, schedule, rng) * schedule
+                (theta,), (path,) = self._descend(form, objective, penalty, rates[None], rng)
+        return Solution(theta, path, "gradient norm", divergence(form, objective, theta, _REMEDY))
+
+    def _choose_rate(
+        self,
+        form: Form,
+        objective: Objective,
+        penalty: np.ndarray,
+        schedule: np.ndarray,
+        rng: np.random.Generator,
+    ) -> float:
+        given: Any = self.learning_rate
+        listed = isinstance(given, list | tuple | np.ndarray) and np.ndim(given) and len(given)
+        rates = [
+            positive_number(rate, "learning_rate", ', a list of them, or "auto"')
+            for rate in (given if listed else [given])
+        ]
+        if len(rates) == 1:
+            return rates[0]
+        training, held_out = _split(objective, rng)
+        thetas, _ = self._descend(form, training, penalty, np.outer(rates, schedule), rng)
+        return rates[int(np.argmin([validation_loss(form, held_out, t) for t in thetas]))]
+
+    def _descend(
+        self,
+        form: Form,
+        objective: Objective,
+        penalty: np.ndarray,
+        rates: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """One descent for each row of `rates`. They share their test points."""
+        thetas = [read_start(self.start, form) for _ in rates]
+        moments = [np.zeros((2, len(penalty))) for _ in rates]
+        runs = list(zip(thetas, moments, rates, np.empty(rates.shape), strict=True))
+        scale, adaptive = float(form.gradient_scale), self._adaptive
+        for step, gradient in enumerate(self._gradients(form, objective, len(objective), rng)):
+            for theta, moment, rate, path in runs:
+                slope = gradient(theta)
+                path[step] = _move(theta, slope, penalty, scale, moment, rate, step, adaptive)
+        return thetas, np.array([run[-1] for run in runs])
+
+    def _descend_untuned(
+        self,
+        form: Form,
+        objective: Objective,
+        penalty: np.ndarray,
+        schedule: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """In coordinates of unit curvature one rate suits all data; it falls to zero."""
+        coordinates = prepare(form, objective, penalty, self.start, rng)
+        z, none, reach = coordinates.zeros(), coordinates.zeros(), np.sqrt(coordinates.density)
+        moment, path = np.zeros((2, len(z))), np.empty(len(schedule))
+        rates = schedule * np.linspace(1, 0, len(schedule), endpoint=False)
+        rates *= 0.03 * reach if self._adaptive else 0.5
+        for step, gradient in enumerate(self._gradients(form, objective, _AUTO_BATCH, rng)):
+            theta = coordinates.theta(z)
+            slope = coordinates.gradient(gradient(theta) + penalty * theta)
+            length = np.linalg.norm(slope)
+            # No one step may move g by much more than the spread of the outcomes.
+            shrink = min(1.0, reach / length) if length > 0 else 1.0
+            _move(z, slope, none, shrink, moment, rates, step, self._adaptive)
+            path[step] = length
+        return coordinates.theta(z), path
+
+    def _gradients(
+        self, form: Form, objective: Objective, batch: int, rng: np.random.Generator
+    ) -> Iterator[Gradient]:
+        """The gradient for each step in turn, on at most `batch` rows."""
+        left, n = self.steps, len(objective)
+        while left:
+            part = objective if n <= batch else objective.take(sample_rows(n, batch, rng))
+            size = min(left, max(1, _POINTS_IN_A_BLOCK // n)) if n <= batch else 1
+            if self.fresh_points:
+                yield from _at_fresh_points(form, part, size, rng)
+            else:
+                yield from [lambda theta, part=part: part.gradient(form, theta)] * size  # type: ignore[misc]
+            left -= size
+
+
+_PARAMETERS = """
+
+    Parameters
+    ----------
+    learning_rate : "auto", float or sequence of float
+        "auto" rescales the parameters by the curvature of the loss, anneals the rate to zero and
+        uses at most 8,192 rows a step, so it needs no tuning. A number is applied as it is, to
+        the model's own parameters and with every row. Of several numbers, each is run on 80% of
+        the rows; the one with the lowest 5% trimmed mean loss on the rest is run again on all.
+    steps : int
+    decay : float
+        The rate at step t = 0, 1, ... is divided by 1 + decay·t.
+    fresh_points : bool
+        Whether each step draws one new test point for each row, or all use one fixed set.
+    start : None, float or array
+        The first parameters. None leaves them to the model.
+    """
+
+
+class GradientDescent(_FirstOrder):
+    __doc__ = "Gradient descent on the sample loss: the paper's Algorithm 1." + _PARAMETERS
+    _adaptive = False
+
+
+class Adam(_FirstOrder):
+    __doc__ = "Algorithm 1 with Adam's steps (β₁ = 0.9, β₂ = 0.999, ε = 1e-8)." + _PARAMETERS
+    _adaptive = True
+
+
+def _split(objective: Objective, rng: np.random.Generator) -> tuple[Objective, Objective]:
+    """80% and 20% of the rows, keeping clusters whole."""
+    unit = np.arange(len(objective))
+    if objective.cluster is not None and np.ptp(objective.cluster) > 0:
+        unit = np.unique(objective.cluster, return_inverse=True)[1]
+    held = rng.permutation(unit.max() + 1)[unit] < max(1, (unit.max() + 1) // 5)
+    return objective.take(np.flatnonzero(~held)), objective.take(np.flatnonzero(held))
+
+
+def _at_fresh_points(
+    form: Form, objective: Objective, steps: int, rng: np.random.Generator
+) -> Iterator[Gradient]:
+    """Draws the points of several steps at once: on a small sample, calls cost more than sums."""
+    drawn, n = objective.redraw(steps, rng), len(objective)
+    # A sampler may return each row's points in order, so deal them out at random.
+    order, offsets = rng.permutation(steps), rng.integers(steps, size=n)
+    dealt = zip(*(_deal(a, order, offsets) for a in (drawn.points, drawn.target)), strict=True)
+    plain = objective.barrier is None and objective.repeat is None and objective.treated.tilt == 1
+    if not plain or n > _AUTO_BATCH:
+        for points, target in dealt:
+            yield lambda theta, at=replace(objective, points=points, target=target): at.gradient(  # type: ignore[misc]
+                form, theta
+            )
+        return
+
+    *side, observed, modelled = objective.treated.kernel_arguments()
+    side += [observed / n, modelled / n]
+    rows = objective.rows
+
+    def gradient(theta: np.ndarray) -> np.ndarray:
+        g, pull_back = form.forward(theta, rows, points)
+        h = kernels.robust_cdf(*side, g)
+        h -= target
+        return pull_back(h)
+
+    for points, target in dealt:  # noqa: B007
+        target /= n
+        yield gradient
+
+
+@kernel
+def _deal(values: np.ndarray, order: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """(n, steps) values as (steps, n, 1), with each row's in a different order."""
+    n, steps = values.shape
+    dealt = np.empty((steps, n, 1))
+    for step in range(steps):
+        for i in range(n):
+            at = step + offsets[i]
+            dealt[step, i, 0] = values[i, order[at - steps if at >= steps else at]]
+    return dealt
+
+
+@kernel
+def _move(
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    penalty: np.ndarray,
+    scale: float,
+    moments: np.ndarray,
+    rates: np.ndarray,
+    step: int,
+    adaptive: bool,
+) -> float:
+    """Update theta and Adam's moments in place, and return the norm of the gradient."""
+    first_bias, second_bias = 1 - 0.9 ** (step + 1), 1 - 0.999 ** (step + 1)
+    total = 0.0
+    for j in range(len(theta)):
+        slope = scale * (gradient[j] + penalty[j] * theta[j])
+        total += slope * slope
+        if adaptive:
+            moments[0, j] += 0.1 * (slope - moments[0, j])
+            moments[1, j] += 0.001 * (slope * slope - moments[1, j])
+            # A dead unit's moment would decay into subnormal numbers, which are very slow.
+            moments[0, j] *= abs(moments[0, j]) > 1e-200
+            slope = moments[0, j] / first_bias / (np.sqrt(moments[1, j] / second_bias) + 1e-8)
+        theta[j] -= rates[step] * slope
+    return np.sqrt(total)

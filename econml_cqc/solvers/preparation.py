@@ -1,0 +1,137 @@
+"""What lets a solver work untuned on any form: a start, coordinates, and a check of the result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from econml_cqc._arrays import spaced_rows
+from econml_cqc.loss.objective import Objective
+from econml_cqc.models.base import Form
+
+_ROWS_SEEN = 1024
+# Beyond this many parameters, a curved form is taken to be a network: its curvature at the start
+# says little about its curvature later, so each parameter is only rescaled.
+_FEW_PARAMETERS = 40
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """theta = origin + basis·z, chosen so that the loss has about unit curvature in z."""
+
+    origin: np.ndarray
+    basis: np.ndarray
+    """(p, k), or (p,) for a diagonal."""
+    density: float
+    """The loss's mean curvature in g: a step of length √density moves g by one outcome spread."""
+
+    def step(self, z: np.ndarray) -> np.ndarray:
+        return self.basis * z if self.basis.ndim == 1 else self.basis @ z
+
+    def theta(self, z: np.ndarray) -> np.ndarray:
+        return self.origin + self.step(z)
+
+    def gradient(self, in_theta: np.ndarray) -> np.ndarray:
+        return self.basis * in_theta if self.basis.ndim == 1 else in_theta @ self.basis
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros(self.basis.shape[-1])
+
+
+def read_start(start: Any, form: Form) -> np.ndarray:
+    """A solver's `start` argument as parameters."""
+    if start is None:
+        return np.array(form.start, dtype=float)
+    try:
+        theta = np.array(np.broadcast_to(start, form.start.shape), dtype=float)
+    except (TypeError, ValueError):
+        theta = np.array([np.nan])
+    if not np.isfinite(theta).all():
+        raise ValueError(
+            f"start={start!r} does not fit a model with {len(form.start)} parameters. Pass None "
+            f"for the model's own start, one number for all, or {len(form.start)} numbers."
+        )
+    return theta
+
+
+def prepare(
+    form: Form, objective: Objective, penalty: np.ndarray, start: Any, rng: np.random.Generator
+) -> Coordinates:
+    """Coordinates round `start`, or else round the form's start, brought near the data."""
+    part = objective.take(spaced_rows(len(objective), _ROWS_SEEN))
+    plug_in = part.plug_in()
+    density = part.weigh(part.treated.densities(plug_in, part.narrowest_window)[0])
+    # A few rows with nearly no spread would otherwise stand for all.
+    density = np.minimum(density, np.quantile(density, 0.95) or np.inf) + 1e-12
+    weights = density / density.size
+
+    theta = read_start(start, form)
+    coordinates = _whiten(form, part, weights, penalty, theta, rng)
+
+    def misfit(z: np.ndarray) -> tuple[float, np.ndarray]:
+        g, pull_back = form.forward(coordinates.theta(z), part.rows, part.points)
+        pull = weights * (g - plug_in)
+        return float(np.vdot(pull, g - plug_in)) / 2, coordinates.gradient(pull_back(pull))
+
+    # Far from the data the loss is nearly linear, and its curvature is no guide.
+    if start is None and misfit(coordinates.zeros())[0] > 2 * coordinates.density:
+        with np.errstate(all="ignore"):
+            options = {"maxiter": 30}
+            fit = minimize(
+                misfit, coordinates.zeros(), jac=True, method="L-BFGS-B", options=options
+            )
+        if np.isfinite(fit.fun):
+            return _whiten(form, part, weights, penalty, coordinates.theta(fit.x), rng)
+    return coordinates
+
+
+def _whiten(
+    form: Form,
+    part: Objective,
+    weights: np.ndarray,
+    penalty: np.ndarray,
+    theta: np.ndarray,
+    rng: np.random.Generator,
+) -> Coordinates:
+    density = float(weights.sum())
+    if form.linear_in_theta:
+        curvature, floor = form.curvature(part.rows, part.points, weights), 1e-12
+    else:
+        # Pulled back, random signs have the Gauss-Newton curvature as their covariance.
+        some = np.s_[:, :: max(1, weights.shape[1] // 2)]
+        root = np.sqrt(weights[some] * weights.size / weights[some].size)
+        pull_back = form.forward(theta, part.rows, np.ascontiguousarray(part.points[some]))[1]
+        few = len(theta) <= _FEW_PARAMETERS
+        signs = rng.choice([-1.0, 1.0], (32 + 8 * len(theta) * few, *root.shape))
+        probes = np.array([pull_back(sign * root) for sign in signs]) / np.sqrt(len(signs))
+        if not few:
+            diagonal = (probes**2).sum(axis=0) + penalty
+            scale = 1 / np.sqrt(np.maximum(diagonal, np.quantile(diagonal, 0.9) or 1.0))
+            return Coordinates(theta, scale / np.linalg.norm(probes * scale, 2), density)
+        curvature, floor = probes.T @ probes, 1e-6
+    curvature = curvature + np.diag(penalty)
+    # A parameter with no effect yet, such as a rate under a zero amplitude, keeps its own units.
+    idle = np.diag(curvature) <= 0
+    curvature[idle, idle] = density
+    spread = np.sqrt(np.diag(curvature))
+    values, vectors = np.linalg.eigh(curvature / spread / spread[:, None])
+    # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
+    root = (vectors / np.sqrt(np.maximum(values, floor))) @ vectors.T
+    return Coordinates(theta, root / spread[:, None], density)
+
+
+def divergence(form: Form, objective: Objective, theta: np.ndarray, remedy: str) -> str | None:
+    """A warning if g has left the data behind, as it can: the sample loss may have no minimum."""
+    some = spaced_rows(len(objective), _ROWS_SEEN)
+    outcomes = objective.treated.high
+    low, high = outcomes.min(), outcomes.max()
+    with np.errstate(all="ignore"):
+        g = form.forward(theta, objective.rows[some], objective.points[some])[0]
+        lost = np.mean(~(np.abs(g - (low + high) / 2) <= high - low))
+    if lost <= 0.02:
+        return None
+    return (
+        f"The solver diverged: at {lost:.0%} of the test points, the comparator lies far outside "
+        f"the range of the outcomes. Do not use this fit. {remedy}"
+    )

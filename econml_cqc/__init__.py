@@ -1,1 +1,11 @@
 """Conditional quantile comparators for EconML and DoWhy."""
+
+from econml_cqc import datasets, dowhy_plugin
+from econml_cqc.dowhy_plugin import CQCEstimator
+from econml_cqc.exceptions import CQCWarning
+from econml_cqc.learner import CQCLearner
+
+__version__ = "0.1.0"
+__all__ = ["CQCEstimator", "CQCLearner", "CQCWarning", "datasets"]
+
+dowhy_plugin.register()

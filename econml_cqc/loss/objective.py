@@ -75,12 +75,19 @@ class Objective:
         repeat = len(chosen) / len(self) / chance[chosen]
         return replace(self.take(chosen), repeat=repeat, cluster=None)
 
+    def map_rows(self, function: Callable[[slice], Result]) -> list[Result]:
+        """`function` on each slice of rows, in parallel."""
+        return map_chunks(function, len(self), self.threads, self._chunk_rows)
+
     def map(self, function: Callable[["Objective"], Result]) -> list[Result]:
-        """`function` on each chunk of rows, in parallel."""
-        size = max(256, _POINTS_IN_A_CHUNK // self.points.shape[1])
-        if len(self) <= size:
+        """`function` on each chunk of this objective, in parallel."""
+        if len(self) <= self._chunk_rows:
             return [function(self)]
-        return map_chunks(lambda rows: function(self.take(rows)), len(self), self.threads, size)
+        return self.map_rows(lambda rows: function(self.take(rows)))
+
+    @property
+    def _chunk_rows(self) -> int:
+        return min(max(256, _POINTS_IN_A_CHUNK // self.points.shape[1]), 8192)
 
     def mean(self, function: Callable[["Objective"], Any]) -> Any:
         """The mean over rows and points, of a function that sums over those of a chunk."""
@@ -131,9 +138,9 @@ class Objective:
 
     def plug_in(self) -> np.ndarray:
         """A rough g at the test points, from the two tables alone."""
-        level = np.clip(tables.cdf(self.untreated.table, self.points), 0.02, 0.98)
-        gap = tables.quantile(self.treated.table, level)
-        return self.points + gap - tables.quantile(self.untreated.table, level)
+        level = np.clip(self.untreated.model_cdf(self.points), 0.02, 0.98)
+        gap = self.treated.model_quantile(level) - self.untreated.model_quantile(level)
+        return self.points + gap
 
     def _excess(self, g: np.ndarray) -> np.ndarray:
         low, high = self.barrier or (-np.inf, np.inf)

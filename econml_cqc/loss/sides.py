@@ -51,6 +51,18 @@ class Side:
             return self.cdf(values).sum(axis=0)
         return kernels.robust_cdf_sorted(*self.kernel_arguments(), values.astype(float))
 
+    def model_quantile(self, levels: np.ndarray) -> np.ndarray:
+        """Quantiles by the table alone, allowing for the tilt as if half the rows were unseen."""
+        if self.tilt != 1:
+            grid = np.linspace(0, 1, 201)
+            levels = np.interp(levels, (grid + self._tilted(grid)[0]) / 2, grid)
+        return tables.quantile(self.table, levels)
+
+    def model_cdf(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `model_quantile`."""
+        level = tables.cdf(self.table, values)
+        return level if self.tilt == 1 else (level + self._tilted(level)[0]) / 2
+
     def densities(self, values: np.ndarray, narrowest: float) -> tuple[np.ndarray, np.ndarray]:
         """The slope of `cdf`: by the table alone, and doubly robustly."""
         modelled, observed = kernels.window_densities(

@@ -34,6 +34,8 @@ class Setting:
     n_rows: int
     """Rows in the whole sample, of which the arrays above may be a subsample."""
     rng: np.random.Generator
+    spread: float = 1.0
+    """The typical spread of the outcome among rows with the same covariates."""
 
 
 class Form(ABC):
@@ -85,6 +87,8 @@ class Model(ABC):
 
     sees_ties = False
     """Whether g is fitted with ties spread out, so that it sees the position within one."""
+    straight = False
+    """Whether g = shift(x) + scale(x)·y0 with both linear, so that it has coefficients."""
 
     @abstractmethod
     def build(self, setting: Setting) -> Form: ...

@@ -1,0 +1,260 @@
+"""Choosing a ridge for each group of coefficients, from a Gaussian likelihood and without refits.
+
+The coefficients are θ = Σ_g D_g γ_g with γ_g ~ N(0, v_g I). A priori each v_g is 0, or else the
+square of a heavy-tailed scale. Groups are visited in turn. Given the others, the posterior of
+v_g is exact on a grid, and v_g is set to the value that shrinks as much as that posterior does
+on average. So the choice is deterministic and moves smoothly with the data, and a group for
+which there is no evidence is all but switched off.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from econml_cqc._compiled import kernel
+
+_SCALES = np.geomspace(1e-3, 1e3, 31)
+# Half-t with 3 degrees of freedom, as masses on a grid that is even in the logarithm.
+_SLAB = _SCALES / (1 + _SCALES**2 / 3) ** 2
+_GRID = np.r_[0.0, _SCALES**2]
+_LOG_SLAB = np.log(_SLAB / _SLAB.sum())
+
+
+@dataclass(frozen=True)
+class Group:
+    """Directions in coefficient space that share one prior scale."""
+
+    columns: np.ndarray
+    """The coefficients that it touches."""
+    directions: np.ndarray
+    """(len(columns), k): D, scaled so that v = 1 is an ordinary size if the group matters."""
+    inclusion: float
+    """The prior probability that it matters."""
+
+    @classmethod
+    def diagonal(cls, columns: np.ndarray, scale: np.ndarray | float, inclusion: float) -> "Group":
+        columns = np.atleast_1d(columns)
+        return cls(columns, np.diag(np.ones(len(columns)) * scale), inclusion)
+
+
+class GroupPrior:
+    """Groups, on top of a fixed variance for coefficients that are always in the model."""
+
+    def __init__(self, groups: list[Group], fixed: np.ndarray) -> None:
+        self.fixed = fixed
+        self.sizes = np.array([group.directions.shape[1] for group in groups], dtype=np.intp)
+        self.starts = np.r_[0, np.cumsum(self.sizes)].astype(np.intp)
+        self.inclusion = np.array([group.inclusion for group in groups], dtype=float)
+        self.directions = np.zeros((self.starts[-1], len(fixed)))
+        for group, start, size in zip(groups, self.starts, self.sizes, strict=False):
+            self.directions[start : start + size, group.columns] = group.directions.T
+
+    def covariance(self, variances: np.ndarray) -> np.ndarray:
+        """The prior covariance of θ, given each group's v."""
+        scaled = self.directions.T * np.repeat(variances, self.sizes)
+        return scaled @ self.directions + np.diag(self.fixed)
+
+    def choose(
+        self, precision: np.ndarray, score: np.ndarray, start: np.ndarray | None = None
+    ) -> "Shrinkage":
+        """The ridges for the log likelihood θ·score − θᵀ·precision·θ / 2."""
+        variances = np.zeros(len(self.sizes)) if start is None else start.copy()
+        posterior = posterior_covariance(self.covariance(variances), precision)
+        explained = precision @ posterior
+        doubt = np.zeros(len(self.directions)), np.zeros((len(self.directions),) * 2)
+        _sweep(
+            np.ascontiguousarray(precision - explained @ precision),
+            score - explained @ score,
+            self.directions,
+            self.starts,
+            self.inclusion,
+            _GRID,
+            _LOG_SLAB,
+            variances,
+            *doubt,
+        )
+        return Shrinkage(self, variances, self.covariance(variances), *doubt)
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    prior: GroupPrior
+    variances: np.ndarray
+    covariance: np.ndarray
+    """The prior covariance of θ that these variances give."""
+    freedom: np.ndarray
+    """For each direction, from 0 (switched off) to 1 (not shrunk)."""
+    _spread: np.ndarray
+
+    def doubt(self) -> np.ndarray:
+        """What to add to `covariance`, in the posterior, for not knowing the variances."""
+        return self.prior.directions.T @ self._spread @ self.prior.directions
+
+    def group_freedom(self) -> np.ndarray:
+        """The degrees of freedom that each group uses."""
+        return np.diff(np.r_[0, np.cumsum(self.freedom)][self.prior.starts])
+
+
+def posterior_covariance(prior: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """(prior⁻¹ + precision)⁻¹, where either may be singular."""
+    posterior = np.linalg.solve(np.eye(len(prior)) + prior @ precision, prior)
+    return (posterior + posterior.T) / 2
+
+
+@kernel
+def _sweep(
+    residual_precision: np.ndarray,
+    residual_score: np.ndarray,
+    directions: np.ndarray,
+    starts: np.ndarray,
+    inclusion: np.ndarray,
+    grid: np.ndarray,
+    log_slab: np.ndarray,
+    variances: np.ndarray,
+    freedom: np.ndarray,
+    spread: np.ndarray,
+) -> None:
+    """Update `variances` in place, keeping (precision⁻¹ + prior)⁻¹ current by low-rank steps."""
+    p = residual_score.shape[0]
+    for _ in range(15):
+        largest_move = 0.0
+        for group in range(variances.shape[0]):
+            first, size = starts[group], starts[group + 1] - starts[group]
+            block = directions[first : first + size]
+            reach = np.zeros((size, p))
+            overlap = np.zeros((size, size))
+            for a in range(size):
+                for j in range(p):
+                    if block[a, j] != 0:
+                        for k in range(p):
+                            reach[a, k] += block[a, j] * residual_precision[j, k]
+                for b in range(size):
+                    for k in range(p):
+                        overlap[a, b] += reach[a, k] * block[b, k]
+            if size == 1:
+                seen, rotation = overlap[0].copy(), np.ones((1, 1))
+            else:
+                seen, rotation = np.linalg.eigh(overlap)
+            pull = np.zeros(size)
+            for a in range(size):
+                along = 0.0
+                for k in range(p):
+                    along += block[a, k] * residual_score[k]
+                for b in range(size):
+                    pull[b] += rotation[a, b] * along
+
+            # Take this group's own prior out, to see the evidence given only the others.
+            old = variances[group]
+            information, evidence = np.empty(size), np.empty(size)
+            for a in range(size):
+                left = max(1 - old * seen[a], 1e-9)
+                information[a], evidence[a] = max(seen[a], 0.0) / left, pull[a] / left
+            chance = _posterior(information, evidence, inclusion[group], grid, log_slab)
+            new = _matching_variance(information, evidence, chance, grid)
+            _record_doubt(information, evidence, chance, grid, new, rotation, first, spread)
+
+            move = 0.0
+            for a in range(size):
+                freedom[first + a] = new * information[a] / (1 + new * information[a])
+                before = old * information[a] / (1 + old * information[a])
+                strength = abs(evidence[a]) / np.sqrt(information[a] + 1e-300)
+                move = max(move, abs(freedom[first + a] - before) * (1 + strength))
+            if move < 1e-3:
+                continue
+            largest_move = max(largest_move, move)
+            variances[group] = new
+            for a in range(size):
+                gain = (new - old) * (1 + old * information[a]) / (1 + new * information[a])
+                column = np.zeros(p)
+                for b in range(size):
+                    for k in range(p):
+                        column[k] += rotation[b, a] * reach[b, k]
+                for j in range(p):
+                    step = gain * column[j]
+                    residual_score[j] -= step * pull[a]
+                    for k in range(p):
+                        residual_precision[j, k] -= step * column[k]
+        if largest_move < 0.03:
+            break
+
+
+@kernel
+def _posterior(
+    information: np.ndarray,
+    evidence: np.ndarray,
+    inclusion: float,
+    grid: np.ndarray,
+    log_slab: np.ndarray,
+) -> np.ndarray:
+    """The posterior probability of each variance on the grid."""
+    chance = np.empty(grid.shape[0])
+    best = chance[0] = np.log(max(1 - inclusion, 1e-300))
+    for j in range(1, grid.shape[0]):
+        chance[j] = np.log(inclusion) + log_slab[j - 1]
+        for a in range(information.shape[0]):
+            inflation = 1 + grid[j] * information[a]
+            chance[j] += (grid[j] * evidence[a] ** 2 / inflation - np.log(inflation)) / 2
+        best = max(best, chance[j])
+    total = 0.0
+    for j in range(grid.shape[0]):
+        chance[j] = np.exp(chance[j] - best)
+        total += chance[j]
+    for j in range(grid.shape[0]):
+        chance[j] /= total
+    return chance
+
+
+@kernel
+def _matching_variance(
+    information: np.ndarray, evidence: np.ndarray, chance: np.ndarray, grid: np.ndarray
+) -> float:
+    """The v whose fit agrees with the data as much as the posterior's does on average."""
+    wanted, most = 0.0, 1e-300
+    for a in range(information.shape[0]):
+        most = max(most, information[a])
+        for j in range(grid.shape[0]):
+            wanted += chance[j] * evidence[a] ** 2 * grid[j] / (1 + grid[j] * information[a])
+    # Beyond this cap nothing is shrunk anyway, and the low-rank steps would lose precision.
+    cap = min(grid[-1], 1e7 / most)
+    variance = 0.0
+    for _ in range(60):  # Newton's method on a concave function climbs from the left
+        value, slope = 0.0, 1e-300
+        for a in range(information.shape[0]):
+            value += evidence[a] ** 2 * variance / (1 + variance * information[a])
+            slope += (evidence[a] / (1 + variance * information[a])) ** 2
+        step = (wanted - value) / slope
+        variance += step
+        if step <= 1e-6 * variance or variance >= cap:
+            break
+    return min(max(variance, 0.0), cap)
+
+
+@kernel
+def _record_doubt(
+    information: np.ndarray,
+    evidence: np.ndarray,
+    chance: np.ndarray,
+    grid: np.ndarray,
+    variance: float,
+    rotation: np.ndarray,
+    first: int,
+    spread: np.ndarray,
+) -> None:
+    """The spread of the posterior mean over the grid, as if it were more prior covariance."""
+    size = information.shape[0]
+    for a in range(size):
+        for b in range(size):
+            spread[first + a, first + b] = 0.0
+    shift, rotated = np.empty(size), np.empty(size)
+    for j in range(grid.shape[0]):
+        if chance[j] < 1e-6:
+            continue
+        for a in range(size):
+            shift[a] = evidence[a] * (grid[j] - variance) / (1 + grid[j] * information[a])
+        for a in range(size):
+            rotated[a] = 0.0
+            for b in range(size):
+                rotated[a] += rotation[a, b] * shift[b]
+        for a in range(size):
+            for b in range(size):
+                spread[first + a, first + b] += chance[j] * rotated[a] * rotated[b]

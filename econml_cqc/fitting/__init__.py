@@ -1,0 +1,1 @@
+"""From checked arrays to a fitted comparator for each pair of arms."""

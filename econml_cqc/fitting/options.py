@@ -1,0 +1,202 @@
+"""The learner's arguments, checked and resolved."""
+
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from econml_cqc import models, solvers
+from econml_cqc._parallel import Workers
+from econml_cqc.models.base import Model
+from econml_cqc.models.custom import as_model
+from econml_cqc.nuisance import KernelDistribution, KnownPropensity
+from econml_cqc.solvers.base import Solver
+
+_MODELS: dict[str, Callable[[], Model]] = {
+    "auto": models.Auto,
+    "shift": models.Shift,
+    "linear": models.Linear,
+    "spline": models.Spline,
+    "fourier": models.Fourier,
+    "mlp": models.Network,
+    "boosting": models.Boosting,
+}
+_SOLVERS: dict[str, Callable[[], Solver | None]] = {
+    "auto": lambda: None,
+    "adam": solvers.Adam,
+    "gd": solvers.GradientDescent,
+    "projected_sgd": solvers.ProjectedSGD,
+}
+_CHOICES = {
+    "gradient": ("dr", "ipw"),
+    "weighting": ("auto", "overlap", None),
+    "population": ("all", "treated", "untreated"),
+    "mc_agg": ("mean", "median"),
+    "fold_agg": ("pool", "average"),
+}
+_SAMPLERS = ("auto", "conditional", "unconditional", "uniform")
+_NAMED_CLASSIFIERS = ("auto", "linear", "poly", "forest", "gbf", "nnet", "automl")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`None` stands for "auto" in `solver`, `penalty` and `min_propensity`."""
+
+    propensity: Any
+    distribution: Any
+    model: Model
+    featurizer: Any
+    augmented: bool
+    solver: Solver | None
+    sampler: Any
+    overlap_weights: bool
+    penalty: float | None
+    min_propensity: float | None
+    population: str
+    cv: Any
+    average_folds: bool
+    repetitions: int
+    aggregate: str
+    seed: int
+    workers: Workers
+
+    def rng(self, *stream: int) -> np.random.Generator:
+        """Each use has its own stream, so changing one step never reshuffles another."""
+        return np.random.default_rng([self.seed, *stream])
+
+
+def resolve(params: dict[str, Any]) -> Options:
+    for name, choices in _CHOICES.items():
+        _one_of(name, params[name], choices)
+    if not callable(params["y0_sampler"]):
+        _one_of("y0_sampler", params["y0_sampler"], _SAMPLERS, "a function")
+    featurizer = params["featurizer"]
+    if featurizer is not None and not hasattr(featurizer, "transform"):
+        raise _refusal("featurizer", featurizer, "a scikit-learn transformer, or None")
+    repetitions = params["mc_iters"]
+    if repetitions is not None and not _is_whole(repetitions, least=1):
+        raise _refusal("mc_iters", repetitions, "a whole number from 1, or None")
+    n_jobs = params["n_jobs"]
+    if n_jobs is not None and (not _is_whole(n_jobs) or n_jobs == 0):
+        raise _refusal("n_jobs", n_jobs, "a number of threads, or -1 for every core")
+    model, solver = _model(params["model_final"]), _solver(params["solver"])
+    if isinstance(model, models.Boosting) and solver is not None:
+        raise _refusal("solver", params["solver"], "'auto': boosting has its own solver")
+    return Options(
+        propensity=_each(params["model_propensity"], _propensity, "model_propensity"),
+        distribution=_each(params["model_distribution"], _distribution, "model_distribution"),
+        model=model,
+        featurizer=featurizer,
+        augmented=params["gradient"] == "dr",
+        solver=solver,
+        sampler=params["y0_sampler"],
+        overlap_weights=params["weighting"] is not None,
+        penalty=_number("penalty", params["penalty"], np.inf),
+        min_propensity=_number("min_propensity", params["min_propensity"], 0.5),
+        population=params["population"],
+        cv=_cv(params["cv"]),
+        average_folds=params["fold_agg"] == "average",
+        repetitions=repetitions or 1,
+        aggregate=params["mc_agg"],
+        seed=_seed(params["random_state"]),
+        workers=Workers(
+            n_jobs,
+            bool(params["use_ray"]),
+            params["ray_remote_func_options"],
+            bool(params["verbose"]),
+        ),
+    )
+
+
+def _refusal(name: str, value: Any, wanted: str) -> ValueError:
+    return ValueError(f"{name}={value!r} is not valid. Use {wanted}.")
+
+
+def _one_of(name: str, value: Any, choices: Iterable, other: str = "") -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise _refusal(name, value, f"one of {listed}" + (f", or {other}" if other else ""))
+
+
+def _is_whole(value: Any, least: float = -np.inf) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def _number(name: str, value: Any, limit: float) -> float | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < limit:
+        return float(value)
+    bound = f" and below {limit}" if np.isfinite(limit) else ""
+    raise _refusal(name, value, f"'auto', or a number from 0{bound}")
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(copy.deepcopy(random_state).randint(2**31))
+    if isinstance(random_state, np.random.Generator):
+        return int(copy.deepcopy(random_state).integers(2**31))
+    if random_state is None or _is_whole(random_state, least=0):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    raise _refusal("random_state", random_state, "a whole number from 0, a generator, or None")
+
+
+def _cv(cv: Any) -> Any:
+    wanted = "'auto', 'split', a number of folds, a splitter, or a list of (train, test) rows"
+    if isinstance(cv, str):
+        if cv not in ("auto", "split"):
+            raise _refusal("cv", cv, wanted)
+        return cv
+    if _is_whole(cv, least=1) or hasattr(cv, "split"):
+        return cv
+    if isinstance(cv, Iterable):
+        return list(cv)
+    raise _refusal("cv", cv, wanted)
+
+
+def _model(model: Any) -> Model:
+    if isinstance(model, str | None):
+        _one_of("model_final", model, _MODELS, "a model object")
+        return _MODELS[str(model)]()
+    return model if isinstance(model, Model) else as_model(model)
+
+
+def _solver(solver: Any) -> Solver | None:
+    if isinstance(solver, Solver):
+        return solver
+    _one_of("solver", solver, _SOLVERS, "an object from econml_cqc.solvers")
+    return _SOLVERS[solver]()
+
+
+def _each(value: Any, check: Callable[[Any], Any], name: str) -> Any:
+    candidates = list(value) if isinstance(value, list | tuple) else [value]
+    if not candidates or any(isinstance(model, type) for model in candidates):
+        raise _refusal(name, value, "a model object, not its class, or a list of one or more")
+    checked = [check(model) for model in candidates]
+    return checked if len(checked) > 1 else checked[0]
+
+
+def _propensity(model: Any) -> Any:
+    if isinstance(model, str | None):
+        _one_of("model_propensity", model, _NAMED_CLASSIFIERS, "a classifier")
+    elif not hasattr(model, "predict_proba"):
+        if callable(model):
+            return KnownPropensity(model)
+        raise _refusal("model_propensity", model, "a classifier that has predict_proba")
+    return model
+
+
+def _distribution(model: Any) -> Any:
+    if isinstance(model, str | None):
+        _one_of("model_distribution", model, ("auto", "kernel"), "a regressor")
+        return KernelDistribution() if model == "kernel" else model
+    predicts = any(hasattr(model, m) for m in ("predict", "predict_quantiles", "predict_cdf"))
+    classifies = hasattr(model, "__sklearn_tags__") and is_classifier(model)
+    if classifies or not (hasattr(model, "for_arm") or predicts and hasattr(model, "fit")):
+        wanted = "a regressor, or an object with fit and either predict_quantiles or predict_cdf"
+        raise _refusal("model_distribution", model, wanted)
+    return model

@@ -1,0 +1,58 @@
+"""Where g is fitted. No sampler sees W: test points that did would change the estimand."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from econml_cqc.fitting.sample import Sample
+from econml_cqc.loss.objective import Sampler
+from econml_cqc.nuisance.table import tail_dense
+
+
+def count_points(n_rows: int, has_x: bool, flexible: bool) -> int:
+    """A flexible curve needs every row to reach its tails; many rows need few points each."""
+    budget, most = (400_000, 64) if flexible and not has_x else (60_000, 16)
+    return int(np.clip(budget // n_rows, 4 if n_rows >= 50_000 else 6, most))
+
+
+def stratified(n_rows: int, n_points: int, rng: np.random.Generator) -> np.ndarray:
+    """For each row, one uniform draw in each of `n_points` equal parts of (0, 1)."""
+    return (np.arange(n_points) + rng.random((n_rows, 1))) / n_points
+
+
+def make_sampler(
+    choice: Any,
+    sample: Sample,
+    arm: int,
+    reference_quantile: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    sees_ties: bool,
+) -> Sampler:
+    scale = sample.scales[arm]
+    if choice in ("unconditional", "uniform"):
+        outcomes = np.sort(sample.data.outcome[sample.data.arm == arm])
+        low, high = np.quantile(outcomes, [0.05, 0.95])
+
+    def draw(rows: np.ndarray, m: int, rng: np.random.Generator) -> np.ndarray:
+        if callable(choice):
+            return scale.unfold(_from_user(choice, sample.data.modifiers[rows], m, rng), rng)
+        levels = stratified(len(rows), m, rng)
+        if choice == "unconditional":
+            return scale.unfold(outcomes[(levels * len(outcomes)).astype(int)], rng)
+        if choice == "uniform":
+            return scale.unfold(low + levels * (high - low), rng)
+        # The flexible models weigh ranks for themselves, and need points in the tails to do so.
+        crowd = choice == "auto" and sees_ties
+        return reference_quantile(rows, tail_dense(levels) if crowd else levels)
+
+    return draw if sees_ties else lambda rows, m, rng: scale.narrow(draw(rows, m, rng))
+
+
+def _from_user(sampler: Any, X: np.ndarray, m: int, rng: np.random.Generator) -> np.ndarray:
+    points = np.asarray(sampler(X, m, rng), dtype=float)
+    if points.shape != (len(X), m) or not np.isfinite(points).all():
+        raise ValueError(
+            f"y0_sampler(X, n_points, rng) must return finite values of shape {(len(X), m)}, "
+            f"one row for each row of X; it returned shape {points.shape}."
+        )
+    return points

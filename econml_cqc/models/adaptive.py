@@ -1,0 +1,242 @@
+"""The default model: a rich family of curves, of which the data switch on what they need."""
+
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from econml_cqc._arrays import spaced_rows, weighted_quantile
+from econml_cqc._shrinkage import Group, GroupPrior
+from econml_cqc._splines import Splines, bend_basis, knot_mass, most_curved
+from econml_cqc.models.base import Model, Setting
+from econml_cqc.models.curves import CurveForm, Expansion
+from econml_cqc.nuisance.table import tail_dense
+
+_MOST_CURVED_COLUMNS = 10
+_MOST_PAIRED_COLUMNS = 6
+_MOST_SINGLED_OUT = 60
+_LAYOUT_ROWS = 4000
+# An ordinary change of slope; an ordinary change of level is this times the outcome's spread.
+_ORDINARY = 0.4
+
+
+@dataclass(frozen=True)
+class Auto(Model):
+    """As simple as a constant shift, or bending in y0 and in x, as the data say.
+
+    g never decreases in y0, and it can jump at a tied outcome.
+    """
+
+    sees_ties = True
+
+    def build(self, setting: Setting) -> CurveForm:
+        return _Layout(setting, sparse=True).form()
+
+
+@dataclass(frozen=True)
+class Spline(Model):
+    """Smooth curves in y0 and in each feature of x, shrunk but never switched off.
+
+    g never decreases in y0, and it can jump at a tied outcome.
+    """
+
+    sees_ties = True
+
+    def build(self, setting: Setting) -> CurveForm:
+        return _Layout(setting, sparse=False).form()
+
+
+@dataclass
+class _Layout:
+    """Lays out the curves, the parameters that weigh them, and the prior over those."""
+
+    setting: Setting
+    sparse: bool
+    groups: list[Group] = field(default_factory=list)
+    sizes: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    def form(self) -> CurveForm:
+        setting = self.setting
+        rows = spaced_rows(len(setting.features), _LAYOUT_ROWS)
+        features, weight = setting.features[rows], setting.weight[rows]
+        self.level = _ORDINARY * setting.spread
+        self._place_knots(setting.test_points[rows], weight)
+        common = self._common_curves()
+        effect = (setting.plug_in[rows] - setting.test_points[rows]).mean(axis=1)
+        expansion = self._expansion(features, effect, weight)
+        varying, widths = self._varying_curves(expansion, common.shape[1])
+
+        n_parameters = common.shape[1] + sum(widths)
+        prior = GroupPrior(self.groups, np.r_[1e4, np.zeros(n_parameters - 1)])
+        variance = np.diag(prior.covariance(prior.inclusion))
+        return CurveForm(
+            knots=self.knots,
+            common=common,
+            varying=varying,
+            widths=np.array(widths, dtype=np.intp),
+            ridge=np.r_[0.0, 1 / np.maximum(variance[1:], 1e-8)],
+            expansion=expansion,
+            prior=prior,
+            families=self._families(n_parameters),
+            within_ties=np.pad(self.within_ties, ((0, n_parameters - len(self.knots)), (0, 0))),
+            monotone=True,
+        )
+
+    def _offer(self, group: Group, always: bool = False) -> None:
+        """`always` marks the groups that make up the plain spline model."""
+        if self.sparse:
+            self.groups.append(group)
+        elif always:
+            self.groups.append(Group(group.columns, group.directions, 1.0))
+
+    def _place_knots(self, points: np.ndarray, weight: np.ndarray) -> None:
+        setting = self.setting
+        per_decade = 7 if setting.features.shape[1] else 9
+        count = int(np.clip(per_decade * np.log10(setting.n_rows) - 8, 6, 34))
+        step = max(1, points.size // 20_000) | 1
+        weight, points = np.repeat(weight, points.shape[1])[::step], points.ravel()[::step]
+        even = np.linspace(0, 1, count)
+        # With no x the test points already crowd the tails; mixing over x thins that out.
+        levels = (even + tail_dense(even)) / 2 if setting.features.shape[1] else even
+        knots = np.unique(weighted_quantile(points, levels, weight))
+        ends = np.unique(setting.ties)
+        if len(ends):
+            clear = np.abs(knots[:, None] - ends).min(axis=1) > 0.2 * np.gradient(knots)
+            knots = np.union1d(knots[clear], ends)
+        knots = knots[np.r_[True, np.diff(knots) > 1e-4]]
+        self.knots = knots if len(knots) >= 3 else knots[0] + np.array([-1.0, 0.0, 1.0])
+        self.mass = knot_mass(self.knots, points, weight)
+        self.rank = (np.cumsum(self.mass) - self.mass / 2) / self.mass.sum()
+        self.middle = int(np.clip(np.searchsorted(self.rank, 0.5), 1, len(self.knots) - 2))
+
+    def _common_curves(self) -> np.ndarray:
+        """A basis of all curves through the knots, and the ways in which they may bend."""
+        knots, middle = self.knots, self.middle
+        widths, inner = np.diff(knots), np.arange(1, len(knots) - 1)
+        # Each ramp rises from 0 to 1 over one segment; those below the middle fall to −1.
+        ramps = np.clip((knots[:, None] - knots[:-1]) / widths, 0, 1)
+        ramps[:, :middle] -= 1
+        rising = np.maximum(knots[:, None] - knots[inner], 0)
+        falling = np.minimum(knots[:, None] - knots[inner], 0)
+        outward = np.where(inner >= middle, rising, falling) * np.sqrt(2 / len(inner))
+        shapes, spread = bend_basis(knots, self.mass, outward, len(knots))
+        common = np.column_stack([np.ones_like(knots), knots - knots[middle], shapes])
+        columns, to_basis = np.arange(len(knots)), np.linalg.inv(common)
+
+        def offer(curves: np.ndarray, inclusion: float, always: bool = False) -> None:
+            directions = to_basis @ curves.reshape(len(knots), -1)
+            self._offer(Group(columns, directions, inclusion), always)
+
+        # With no x there is little to lose by flexibility, and quantile effects are the point.
+        rich = 1.0 if self.setting.features.shape[1] else 2.5
+        offer(_ORDINARY * common[:, 1], 0.3 * rich, always=True)
+        offer(_ORDINARY * outward, 0.1 * rich, always=True)
+        offer(self.level * ramps * np.sqrt(2 / len(widths)), 0.05 * rich)
+        offer(_ORDINARY * ramps * widths, 0.03 * rich)
+        for hinge in np.c_[rising, falling].T:
+            offer(2 * _ORDINARY * hinge, 0.12 / len(inner))
+        tied = np.full(len(widths), False)
+        for bottom, top in self.setting.ties:
+            inside = (knots[:-1] >= bottom - 1e-4) & (knots[1:] <= top + 1e-4)
+            tied |= inside
+            if inside.any():
+                offer(_ORDINARY * (ramps * widths)[:, inside].sum(axis=1), 0.5, always=True)
+                offer(_ORDINARY * (ramps * widths)[:, inside], 0.3, always=True)
+        self.within_ties = to_basis @ ramps[:, tied]
+        self.sizes["level"] = columns[:1], np.ones(1)
+        self.sizes["slope"] = columns[1:2], np.ones(1)
+        self.sizes["bend"] = columns[2:], spread
+        return common
+
+    def _expansion(self, features: np.ndarray, effect: np.ndarray, weight: np.ndarray) -> Expansion:
+        n_rows, d = self.setting.n_rows, features.shape[1]
+        curved = most_curved(features, effect, _MOST_CURVED_COLUMNS)
+        size = int(np.clip(n_rows ** (1 / 4) * 1.4, 3, 12 if len(curved) <= 4 else 6))
+        splines = Splines.build(features, curved, weight, size + 3 * (len(curved) <= 2))
+        paired = np.flatnonzero(np.ptp(features, axis=0) > 0) if self.sparse else np.arange(0)
+        # Terms that the outcomes helped to pick cannot be tested on those outcomes.
+        self.screened = len(curved) == _MOST_CURVED_COLUMNS < d, len(paired) > _MOST_PAIRED_COLUMNS
+        if self.screened[1]:
+            strength = np.abs((effect - effect.mean()) @ features[:, paired]).round(6)
+            paired = np.sort(paired[np.argsort(-strength, kind="stable")[:_MOST_PAIRED_COLUMNS]])
+        pairs = np.array(list(combinations(paired, 2)), dtype=np.intp).reshape(-1, 2)
+        centre = weight @ features / weight.sum()
+        return Expansion(centre, splines, splines.places(d), pairs)
+
+    def _varying_curves(self, expansion: Expansion, first: int) -> tuple[np.ndarray, list[int]]:
+        knots, d = self.knots, len(expansion.centre)
+        if d == 0:
+            return np.zeros((len(knots), 0)), []
+        smoothest = int(np.sum(expansion.places[:, :2] >= 0)) if d <= 5 else 0
+        curves = [np.ones_like(knots), knots - knots[self.middle]]
+        widths = [expansion.width, d + smoothest]
+        if self.sparse and d <= _MOST_SINGLED_OUT:
+            curves.append(np.abs(curves[1]))
+            widths.append(d)
+        for bottom, top in self.setting.ties[:2]:
+            inside = np.clip(knots, bottom, top)
+            curves.append(inside - inside[self.middle])
+            widths.append(d)
+        starts = first + np.r_[0, np.cumsum(widths)]
+        shift, scale, *others = (start + np.arange(d) for start in starts[:-1])
+        bend = others.pop(0) if self.sparse and d <= _MOST_SINGLED_OUT else None
+
+        self._offer(Group.diagonal(shift, self.level / np.sqrt(d), 0.25), always=True)
+        self._offer(Group.diagonal(scale, _ORDINARY / 2 / np.sqrt(d), 0.05), always=True)
+        for columns in others:
+            self._offer(Group.diagonal(columns, _ORDINARY / np.sqrt(d), 0.3), always=True)
+        for f in range(d if d <= _MOST_SINGLED_OUT else 0):
+            self._offer(Group.diagonal(shift[f], self.level, 0.3 / d))
+            # A feature may stretch the outcome about its middle, or up from its floor.
+            for pivot in (0.0, curves[1][0]):
+                direction = _ORDINARY / 2 * np.array([[-pivot], [1.0]])
+                self._offer(Group(np.array([shift[f], scale[f]]), direction, 0.1 / d))
+            if bend is not None:
+                for side in (1.0, -1.0):
+                    direction = _ORDINARY / 2 * np.array([[side], [1.0]])
+                    self._offer(Group(np.array([scale[f], bend[f]]), direction, 0.02 / d))
+        self._offer_shapes(expansion, starts[0], starts[1] if smoothest else None)
+        self.sizes["shift in x"] = shift, np.ones(d)
+        self.sizes["scale in x"] = scale, np.ones(d)
+        if smoothest:
+            self.sizes["curved scale in x"] = (
+                starts[1] + d + np.arange(smoothest),
+                np.ones(smoothest),
+            )
+        if bend is not None:
+            self.sizes["bend in x"] = bend, np.ones(d)
+        return np.column_stack(curves), widths
+
+    def _offer_shapes(self, expansion: Expansion, shift: int, scale: int | None) -> None:
+        places, splines, n_pairs = expansion.places, expansion.splines, len(expansion.pairs)
+        share = 1 / max(len(places), 2)
+        moved = np.where(places >= 0, places + shift, -1)
+        groups = splines.groups(moved, self.level, 0.25 * share)
+        for group in groups:
+            self._offer(group, always=group.inclusion == groups[0].inclusion)
+        for own, spread in zip(places[:, :2], splines.spread[:, :2], strict=True):
+            if scale is not None and (has := own >= 0).any():
+                stretch = np.diag(_ORDINARY / 2 * spread[has])
+                pivot = self.knots[self.middle] - self.knots[0]
+                columns = np.r_[shift + own[has], scale + own[has]]
+                self._offer(Group(columns, np.r_[pivot * stretch, stretch], 0.04 * share))
+                self._offer(Group(scale + own[has], stretch, 0.04 * share))
+        products = shift + expansion.width - n_pairs + np.arange(n_pairs)
+        for column in products:
+            self._offer(Group.diagonal(column, self.level, 0.15 / max(n_pairs, 2)))
+        mark = [" (screened)" if screened else "" for screened in self.screened]
+        self.sizes["curves in x" + mark[0]] = moved[moved >= 0], splines.spread[moved >= 0]
+        self.sizes["products in x" + mark[1]] = products, np.ones(n_pairs)
+
+    def _families(self, n_parameters: int) -> dict[str, dict[str, np.ndarray]]:
+        vectors = {}
+        for name, (columns, sizes) in self.sizes.items():
+            if len(columns) and "screened" not in name:
+                vectors[name] = np.zeros(n_parameters)
+                vectors[name][columns] = sizes
+        in_y = ("slope", "bend", "scale in x", "curved scale in x", "bend in x")
+        return {
+            "no_effect": vectors,
+            "pure_shift": {name: v for name, v in vectors.items() if name in in_y},
+            "no_heterogeneity": {name: v for name, v in vectors.items() if " in x" in name},
+        }

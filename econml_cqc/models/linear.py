@@ -1,0 +1,53 @@
+"""The two models with coefficients that can be read: a shift, and a shift and a scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from econml_cqc.models.base import Model, Setting
+from econml_cqc.models.curves import CurveForm
+
+
+@dataclass(frozen=True)
+class Shift(Model):
+    """g = y0 + shift(x), with the shift linear in the features of x."""
+
+    straight = True
+
+    def build(self, setting: Setting) -> CurveForm:
+        return _straight_form(setting, n_curves=1)
+
+
+@dataclass(frozen=True)
+class Linear(Model):
+    """g = shift(x) + scale(x)·y0, with both parts linear in the features of x."""
+
+    straight = True
+
+    def build(self, setting: Setting) -> CurveForm:
+        return _straight_form(setting, n_curves=2)
+
+
+def _straight_form(setting: Setting, n_curves: int) -> CurveForm:
+    d = setting.features.shape[1]
+    curves = np.array([[1.0, 0.0], [1.0, 1.0]])[:, :n_curves]
+    curve = np.r_[np.arange(n_curves), np.repeat(np.arange(n_curves), d)]
+    in_x = np.arange(len(curve)) >= n_curves
+
+    def families(*masks: np.ndarray) -> dict[str, np.ndarray]:
+        return {str(k): 1.0 * mask for k, mask in enumerate(masks) if mask.any()}
+
+    parts = [(curve == j) & (in_x == x) for j in range(n_curves) for x in (False, True)]
+    return CurveForm(
+        knots=np.array([0.0, 1.0]),
+        common=curves,
+        varying=curves,
+        widths=np.full(n_curves, d, dtype=np.intp),
+        # Light on all but the constant shift: enough to hold collinear or unsupported terms.
+        ridge=np.r_[0.0, np.full(len(curve) - 1, 0.25)],
+        families={
+            "no_effect": families(*parts),
+            "pure_shift": families(*parts[2:]),
+            "no_heterogeneity": families(*parts[1::2]),
+        },
+    )

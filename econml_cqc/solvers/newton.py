@@ -1,0 +1,119 @@
+"""Quasi-Newton minimisation for forms that are linear in theta."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from econml_cqc.loss import moments
+from econml_cqc.loss.objective import Objective
+from econml_cqc.models.base import Form
+from econml_cqc.solvers.base import Solution, Solver
+
+PILOT_ROWS = 6000
+# The loss's curvature at the usual density, over the variance of h: it turns a prior precision
+# into a penalty, and a decrement of the loss into squared standard errors.
+_NOISE_OVER_CURVATURE = 1.2
+
+
+@dataclass(frozen=True)
+class Newton(Solver):
+    """BFGS from the plug-in estimate and its Hessian, until a step is small beside the noise.
+
+    Args:
+        tolerance: Stop when the step left is below this many standard errors.
+        max_steps: Warn if that has not happened after this many steps.
+    """
+
+    tolerance: float = 0.03
+    max_steps: int = 100
+    minimises_loss = True
+
+    def solve(
+        self, form: Form, objective: Objective, penalty: np.ndarray, rng: np.random.Generator
+    ) -> Solution:
+        if not form.linear_in_theta:
+            raise ValueError(
+                "solver=Newton() needs a model_final that is linear in its parameters. "
+                "Use solver='auto'."
+            )
+        pilot = objective.subsample(PILOT_ROWS + 20 * len(penalty), rng)
+        theta = plug_in_start(form, pilot, penalty)
+        if pilot is not objective:
+            theta = replace(self, tolerance=0.5).descend(form, pilot, pilot, penalty, theta).theta
+        return self.descend(form, objective, pilot, penalty, theta)
+
+    def descend(
+        self,
+        form: Form,
+        objective: Objective,
+        pilot: Objective,
+        penalty: np.ndarray,
+        theta: np.ndarray,
+    ) -> Solution:
+        """Minimise `objective` from theta, with curvature from its subsample `pilot`."""
+
+        def evaluate(theta: np.ndarray) -> tuple[float, np.ndarray]:
+            loss, gradient = objective.loss_and_gradient(form, theta)
+            return loss + penalty @ theta**2 / 2, gradient + penalty * theta
+
+        unit = noise_per_curvature(objective)
+        loss, gradient = evaluate(theta)
+        path, inverse, left = [loss], None, np.inf
+        for count in range(self.max_steps):
+            fresh = inverse is None or count % 10 == 0
+            if inverse is None or fresh:
+                inverse = stable_inverse(moments.hessians(pilot, form, theta)[0] + np.diag(penalty))
+            step = -inverse @ gradient
+            left = np.sqrt(max(-step @ gradient, 0) / unit)
+            if left < self.tolerance:
+                return Solution(theta, np.array(path))
+            for length in 0.25 ** np.arange(12 if left > 3 else 4):
+                new_loss, new_gradient = evaluate(theta + length * step)
+                if new_loss <= loss + 1e-4 * length * step @ gradient:
+                    break
+            else:
+                # A kink of the loss: no downhill step is left along this direction.
+                if fresh:
+                    left = 0.0 if gradient @ step * (new_gradient @ step) < 0 else left
+                    break
+                inverse = None
+                continue
+            step, change = length * step, new_gradient - gradient
+            if (bend := step @ change) > 0.05 * length * abs(step @ gradient):
+                turned = inverse @ change / bend
+                inverse += (1 / bend + change @ turned / bend) * np.outer(step, step)
+                inverse -= np.outer(turned, step) + np.outer(step, turned)
+            theta, loss, gradient = theta + step, new_loss, new_gradient
+            path.append(loss)
+        return Solution(theta, np.array(path), problem=unconverged(left, len(path) - 1))
+
+
+def unconverged(standard_errors: float, steps: int) -> str | None:
+    if standard_errors <= 1:
+        return None
+    return (
+        f"The final stage did not converge: after {steps} steps it was still about "
+        f"{standard_errors:.2g} standard errors from a solution. Poor overlap or too rich a model "
+        "can cause this; try a simpler model_final, a larger penalty or a larger min_propensity."
+    )
+
+
+def noise_per_curvature(objective: Objective) -> float:
+    """Roughly the loss that an error of one standard error in one parameter costs, doubled."""
+    variance = np.mean(objective.treated.noise**2 + objective.untreated.noise**2) / 4
+    return float(_NOISE_OVER_CURVATURE * variance / len(objective))
+
+
+def plug_in_start(form: Form, objective: Objective, penalty: np.ndarray) -> np.ndarray:
+    """The least-squares fit of the form to the comparator that the tables alone imply."""
+    # Weighing by the table's density keeps the far tails from deciding the fit.
+    plug_in = objective.plug_in()
+    weights = objective.weigh(objective.treated.densities(plug_in, objective.narrowest_window)[0])
+    g, pull_back = form.forward(form.start, objective.rows, objective.points)
+    hessian = moments.curvature(objective, form, weights) + np.diag(penalty)
+    return form.start + stable_inverse(hessian) @ pull_back(weights * (plug_in - g)) / g.size
+
+
+def stable_inverse(hessian: np.ndarray) -> np.ndarray:
+    diagonal = np.diag(hessian)
+    return np.linalg.inv(hessian + np.diag(1e-9 * diagonal + 1e-14 * diagonal.max() + 1e-300))

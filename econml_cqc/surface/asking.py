@@ -1,0 +1,170 @@
+"""From a user's arguments to a checked query, and from its answers to their shapes."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from econml_cqc._econml import NormalInferenceResults, PopulationSummaryResults
+from econml_cqc.exceptions import warn
+from econml_cqc.fitting.comparator import Query
+from econml_cqc.fitting.pipeline import Fit
+from econml_cqc.inference import estimates
+from econml_cqc.inputs import broadcast_query, check_aligned
+
+Bounds = tuple[Any, Any]
+
+
+@dataclass(frozen=True)
+class Question:
+    fit: Fit
+    query: Query
+    shape: tuple[int, ...]
+    row_weight: np.ndarray | None = None
+
+    @property
+    def one_a_row(self) -> bool:
+        """Whether the result has one value for each row of X, so that its mean is a number."""
+        return len(self.shape) == 1 and self.query.values.shape[1] == 1
+
+    def shaped(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self.shape)
+
+    def averaged(self, values: np.ndarray) -> Any:
+        """The mean over rows of (n, m) values."""
+        return self.summary_shaped(np.average(values, axis=0, weights=self.row_weight))
+
+    def summary_shaped(self, means: np.ndarray) -> Any:
+        return means[0] if self.one_a_row else means
+
+    def effects(self) -> np.ndarray:
+        return estimates.effects(self.fit, self.query)
+
+    def inference(self) -> NormalInferenceResults:
+        found = estimates.errors(self.fit, self.query)
+        grid = len(self.shape) == 2
+        mean_stderr = self.summary_shaped(found.mean_stderr) if grid or self.one_a_row else None
+        return NormalInferenceResults(
+            d_t=self.shape[1] if grid else None,
+            d_y=1,
+            pred=self.shaped(self.effects()),
+            pred_stderr=self.shaped(found.stderr),
+            mean_pred_stderr=mean_stderr,
+            inf_type="effect",
+            **self._names(),
+        )
+
+    def mean_inference(self) -> PopulationSummaryResults:
+        found, effects = estimates.errors(self.fit, self.query, self.row_weight), self.effects()
+        column: Any = 0 if self.one_a_row else slice(None)
+        results = WeightedSummary(
+            pred=effects[:, column],
+            pred_stderr=found.stderr[:, column],
+            mean_pred_stderr=self.summary_shaped(found.mean_stderr),
+            d_t=None if self.one_a_row else effects.shape[1],
+            d_y=1,
+            **self._names(),
+        )
+        results.row_weight = self.row_weight
+        return results
+
+    def _names(self) -> dict[str, list[str]]:
+        values, kind = self.query.values, self.query.kind
+        labels = [self.fit.schema.treatment_name]
+        if not self.one_a_row:
+            shared = (values == values[0]).all()
+            labels = [
+                f"{kind}={v:g}" if shared else f"{kind}[{k}]" for k, v in enumerate(values[0])
+            ]
+        return {"output_names": [self.fit.schema.outcome_name], "treatment_names": labels}
+
+
+class WeightedSummary(PopulationSummaryResults):
+    """EconML's summary of a population, whose mean allows for weights on the rows."""
+
+    row_weight: np.ndarray | None = None
+
+    @property
+    def mean_point(self) -> Any:
+        return np.average(self.pred, axis=0, weights=self.row_weight)
+
+
+def ask(
+    fit: Fit,
+    X: Any,
+    y0: Any = None,
+    quantile: Any = None,
+    T0: Any = None,
+    T1: Any = None,
+    sample_weight: Any = None,
+) -> Question:
+    if y0 is not None and quantile is not None:
+        raise ValueError("Both y0 and quantile were given. Ask at one of them, or at neither.")
+    pair = fit.schema.arm_pair(T0, T1)
+    modifiers = fit.schema.modifiers.transform(X)
+    n = len(modifiers)
+    kind: Literal["y0", "quantile", "mean"]
+    kind = "y0" if y0 is not None else "mean" if quantile is None else "quantile"
+    values, shape = np.zeros((n, 1)), (n,)
+    if kind != "mean":
+        given = y0 if kind == "y0" else quantile
+        check_aligned(X, given, kind)
+        values, shape = broadcast_query(given, n, kind)  # type: ignore[assignment]
+    query = Query(modifiers, kind, values, pair)
+    if message := _far_outside(fit, query):
+        warn(message, stacklevel=4)
+    return Question(fit, query, shape, _row_weights(X, sample_weight, n))
+
+
+def _row_weights(X: Any, sample_weight: Any, n_rows: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    check_aligned(X, sample_weight, "sample_weight")
+    weight = np.asarray(sample_weight, dtype=float).ravel()
+    if (
+        len(weight) != n_rows
+        or not np.isfinite(weight).all()
+        or weight.min() < 0
+        or not weight.any()
+    ):
+        raise ValueError(
+            f"sample_weight has {len(weight):,} values from {weight.min(initial=np.inf):g}. Pass "
+            f"one finite weight for each of the {n_rows:,} rows of X, none negative and not all 0."
+        )
+    return weight
+
+
+def _far_outside(fit: Fit, query: Query) -> str | None:
+    summary, columns = fit.diagnostics, fit.schema.modifiers
+    arm, values = fit.schema.arms[query.pair[0]], query.values
+    values = values[:1] if values.strides[0] == 0 else values
+    if query.kind == "y0":
+        seen = summary.outcome_quantiles[query.pair[0]]
+        if message := _beyond("y0", values, seen, f"outcomes under {arm!r}"):
+            return message
+    if query.kind == "quantile":
+        fewest = summary.arm_sizes[list(query.pair)].min()
+        if (tail := min(values.min(), 1 - values.max())) * fewest < 0.5:
+            return (
+                f"A quantile {tail:.2g} from the end lies beyond the {fewest:,} rows of the smaller "
+                "arm, so the effect there is an extrapolation. Ask at a less extreme quantile."
+            )
+    for position, name in enumerate(columns.names):
+        if name not in columns.levels:
+            column = query.modifiers[:, columns.source.index(position)]
+            seen = summary.modifier_values[name]
+            if message := _beyond(f"X column {name!r}", column, seen, "training values"):
+                return message
+    return None
+
+
+def _beyond(name: str, values: np.ndarray, seen: np.ndarray, what: str) -> str | None:
+    low, high = seen[0], seen[-1]
+    margin = (high - low) / 2
+    if values.min() >= low - margin and values.max() <= high + margin:
+        return None
+    outside = np.abs(values - (low + high) / 2)
+    return (
+        f"{name} reaches {values.flat[outside.argmax()]:.4g}, far outside the {what}, which run "
+        f"from {low:.4g} to {high:.4g}. The result there is an extrapolation; check the units."
+    )

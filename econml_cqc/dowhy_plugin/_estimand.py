@@ -1,0 +1,166 @@
+"""Which estimands the method can estimate, and the part each column plays."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dowhy.causal_identifier import EstimandType, IdentifiedEstimand
+
+from econml_cqc.exceptions import warn
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Column names."""
+
+    outcome: str
+    treatment: str
+    modifiers: list[str]
+    adjustment: list[str]
+    """The identified set, which may hold modifiers."""
+    sample_weight: str | None
+    groups: str | None
+
+    @property
+    def controls(self) -> list[str]:
+        return [name for name in self.adjustment if name not in self.modifiers]
+
+    @property
+    def covariates(self) -> list[str]:
+        return self.modifiers + self.controls
+
+    def features(self, frame: pd.DataFrame) -> pd.DataFrame | None:
+        """The learner's X."""
+        return frame[self.modifiers] if self.modifiers else None
+
+    def weights(self, frame: pd.DataFrame) -> np.ndarray:
+        """The weight of each row; 1 in a frame with no weight column."""
+        if self.sample_weight is None or self.sample_weight not in frame:
+            return np.ones(len(frame))
+        return frame[self.sample_weight].to_numpy(dtype=float)
+
+    def fit_arguments(self, data: pd.DataFrame) -> dict[str, Any]:
+        """The data as the learner's `fit` takes it."""
+        return {
+            "Y": data[self.outcome],
+            "T": data[self.treatment],
+            "X": self.features(data),
+            "W": data[self.controls] if self.controls else None,
+            "sample_weight": None if self.sample_weight is None else data[self.sample_weight],
+            "groups": None if self.groups is None else data[self.groups],
+        }
+
+
+def copy_estimand(estimand: IdentifiedEstimand) -> IdentifiedEstimand:
+    """A copy that DoWhy's later calls do not change."""
+    duplicate = copy.deepcopy(estimand)
+    duplicate.no_directed_path = estimand.no_directed_path  # DoWhy's deep copy drops it
+    return duplicate
+
+
+def check_estimand(estimand: IdentifiedEstimand) -> None:
+    """Refuse whatever adjustment for covariates does not identify."""
+    for role, names in (
+        ("treatment", estimand.treatment_variable),
+        ("outcome", estimand.outcome_variable),
+    ):
+        if len(names) != 1:
+            raise ValueError(
+                f"{role}={names!r}: the comparator takes one {role}. Build one CausalModel for "
+                "each, or combine several treatments into one column of labels."
+            )
+    if estimand.no_directed_path:
+        return  # DoWhy itself answers 0, and never fits.
+    if estimand.estimand_type not in (None, EstimandType.NONPARAMETRIC_ATE, "nonparametric-ate"):
+        raise ValueError(
+            f"estimand_type={estimand.estimand_type} is a direct or indirect effect; the "
+            "comparator is a total effect. Use estimand_type='nonparametric-ate'."
+        )
+    method = estimand.identifier_method
+    if method is not None and not (method.startswith("backdoor") or method == "general_adjustment"):
+        raise ValueError(
+            f"The estimand's identifier is {method!r}, but the comparator adjusts for covariates "
+            "and cannot use an instrument or a front door: its answer would be confounded. Use "
+            "method_name='backdoor.cqc' or 'general_adjustment.cqc'. If another estimate has "
+            "since changed this estimand, call estimand.set_identifier_method('backdoor')."
+        )
+    candidates = [method] if method else ["backdoor", "general_adjustment"]
+    if all(estimand.estimands.get(name) is None for name in candidates):
+        raise ValueError(
+            f"The effect of {estimand.treatment_variable[0]!r} on "
+            f"{estimand.outcome_variable[0]!r} is not identified by {candidates[0]!r}: no set of "
+            "observed variables blocks every backdoor path in the graph. Add the missing "
+            "confounders to the data, or check the graph's names against the columns."
+        )
+
+
+def read_roles(
+    estimand: IdentifiedEstimand,
+    data: pd.DataFrame,
+    modifiers: Sequence[str] | str | None,
+    fit_params: dict[str, Any],
+) -> Roles:
+    """The roles that the estimand gives the columns of `data`."""
+    check_estimand(estimand)
+    outcome, treatment = estimand.outcome_variable[0], estimand.treatment_variable[0]
+    if estimand.no_directed_path:
+        raise ValueError(
+            f"The graph has no directed path from {treatment!r} to {outcome!r}, so it says that "
+            "there is no effect. Add the edge to estimate one."
+        )
+    if not isinstance(data, pd.DataFrame):
+        raise ValueError(f"data is a {type(data).__name__}. Pass a pandas DataFrame.")
+    if estimand.identifier_method is None:
+        backdoor = estimand.estimands.get("backdoor") is not None
+        estimand.set_identifier_method("backdoor" if backdoor else "general_adjustment")
+    # Asked by name: that is where `random_common_cause` writes under general adjustment.
+    adjustment = estimand.get_adjustment_set(estimand.identifier_method)
+    modifiers = [modifiers] if isinstance(modifiers, str) else list(modifiers or [])
+    _check_modifiers(estimand, data, modifiers)
+
+    weight, groups = fit_params.get("sample_weight"), fit_params.get("groups")
+    needed = [("outcome", outcome), ("treatment", treatment)]
+    needed += [("The adjustment variable", name) for name in adjustment]
+    needed += [("sample_weight", weight), ("groups", groups)]
+    needed += [("The effect modifier", name) for name in modifiers if name in data]
+    for role, name in needed:
+        count = list(data.columns).count(name)
+        if name is not None and count != 1:
+            raise ValueError(
+                f"{role} {name!r} names {count} columns of the data. Give exactly one that name."
+            )
+    # DoWhy's lists come from sets, whose order changes from one process to the next.
+    return Roles(
+        outcome,
+        treatment,
+        [name for name in data.columns if name in modifiers],
+        [name for name in data.columns if name in adjustment],
+        weight,
+        groups,
+    )
+
+
+def _check_modifiers(
+    estimand: IdentifiedEstimand, data: pd.DataFrame, modifiers: list[str]
+) -> None:
+    later = [
+        *estimand.treatment_variable,
+        *estimand.outcome_variable,
+        *estimand.frontdoor_variables,
+        *estimand.mediator_variables,
+    ]
+    for name in modifiers:
+        if name in later:
+            raise ValueError(
+                f"effect_modifiers holds {name!r}, which is the treatment, the outcome or a "
+                "mediator. Name only variables that the treatment cannot have changed."
+            )
+    absent = sorted((name for name in modifiers if name not in data), key=str)
+    if absent:
+        warn(
+            f"The effect modifiers {absent} are not columns of the data, so the effect does not "
+            "vary with them. Name the observed ones in estimate_effect(effect_modifiers=[...])."
+        )

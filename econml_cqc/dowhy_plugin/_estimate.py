@@ -1,0 +1,96 @@
+"""The estimate, and what is read off it without a refit."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dowhy.causal_estimator import CausalEstimate, CausalEstimator
+
+from econml_cqc.dowhy_plugin._analysis import Analysis
+from econml_cqc.dowhy_plugin._target import in_arm
+
+_MOST_GROUPS_PRINTED = 10
+
+
+class CQCEstimate(CausalEstimate):
+    """DoWhy's estimate, with conditional effects that work and a short printed form."""
+
+    analysis: Analysis
+
+    def estimate_conditional_effects(
+        self,
+        effect_modifiers: Sequence[str] | str | None = None,
+        num_quantiles: int = CausalEstimator.NUM_QUANTILES_TO_DISCRETIZE_CONT_COLS,
+    ) -> pd.Series:
+        """The mean effect in each group of the target rows.
+
+        A numeric modifier with more than `num_quantiles` values is cut into that many bins.
+        """
+        analysis = self.analysis
+        fitted, frame = analysis.roles.modifiers, analysis.target.frame
+        names = [effect_modifiers] if isinstance(effect_modifiers, str) else effect_modifiers
+        names = fitted if names is None else list(names)
+        if not names or not set(names) <= set(fitted):
+            raise ValueError(
+                f"effect_modifiers={names} must be some of the fit's modifiers, {fitted}: the "
+                "fitted effect varies with nothing else. Name them in estimate_effect("
+                "effect_modifiers=[...]), or select a group with a target_units function."
+            )
+        if not isinstance(num_quantiles, int | np.integer) or num_quantiles < 1:
+            raise ValueError(f"num_quantiles={num_quantiles!r} must be a positive whole number.")
+        weights = analysis.roles.weights(frame)
+        frame, weights = frame[weights > 0].reset_index(drop=True), weights[weights > 0]
+        effects = analysis.learner.effect(frame[fitted], **analysis.query, **analysis.arms)
+        keys = [bin_column(frame[name], num_quantiles) for name in names]
+        terms = pd.DataFrame({"effect": weights * effects, "weight": weights})
+        sums = terms.groupby(keys, observed=True).sum()
+        return (sums["effect"] / sums["weight"]).rename("effect")
+
+    def __str__(self) -> str:
+        groups = self.conditional_estimates
+        brief = copy.copy(self)
+        brief.conditional_estimates = None
+        text = CausalEstimate.__str__(brief)
+        if groups is None:
+            return text
+        text += "### Conditional Estimates\n"
+        if len(groups) <= _MOST_GROUPS_PRINTED:
+            return f"{text}{groups.to_string()}\n"
+        return (
+            f"{text}From {groups.min():.4g} to {groups.max():.4g} over {len(groups):,} groups: "
+            "see estimate.conditional_estimates\n"
+        )
+
+
+def bin_column(column: pd.Series, bins: int) -> pd.Series:
+    """Quantile bins of a numeric column with many values; any other column as it is."""
+    if not pd.api.types.is_numeric_dtype(column) or column.nunique() <= max(bins, 2):
+        return column
+    return pd.qcut(column.astype(float), bins, duplicates="drop")
+
+
+def unadjusted_effect(analysis: Analysis) -> float:
+    """The same question asked of the two arms' raw outcomes."""
+    data, roles, query = analysis.data, analysis.roles, analysis.query
+    if analysis.target.selected is not None:
+        data = data[analysis.target.selected]
+    data = data[roles.weights(data) > 0]
+
+    def arm(label: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows = data[in_arm(data[roles.treatment], label)]
+        outcomes, weights = rows[roles.outcome].to_numpy(dtype=float), roles.weights(rows)
+        order = np.argsort(outcomes)
+        return outcomes[order], weights[order] / weights.sum()
+
+    def quantile(outcomes: np.ndarray, shares: np.ndarray, level: float) -> float:
+        position = np.searchsorted(np.cumsum(shares), level - 1e-12)
+        return float(outcomes[min(position, len(outcomes) - 1)])
+
+    untreated, treated = arm(analysis.control), arm(analysis.treated)
+    if "y0" in query:
+        return quantile(*treated, untreated[1][untreated[0] <= query["y0"]].sum()) - query["y0"]
+    if "quantile" in query:
+        return quantile(*treated, query["quantile"]) - quantile(*untreated, query["quantile"])
+    return float(np.dot(*treated) - np.dot(*untreated))

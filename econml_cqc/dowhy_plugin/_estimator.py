@@ -1,0 +1,246 @@
+"""The estimator behind `backdoor.cqc`."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dowhy.causal_estimator import CausalEstimate
+from dowhy.causal_identifier import IdentifiedEstimand
+from sklearn.exceptions import NotFittedError
+
+from econml_cqc.dowhy_plugin import _options
+from econml_cqc.dowhy_plugin._analysis import Analysis
+from econml_cqc.dowhy_plugin._dowhy_private import EstimatorHooks
+from econml_cqc.dowhy_plugin._estimand import check_estimand, copy_estimand, read_roles
+from econml_cqc.dowhy_plugin._estimate import CQCEstimate, unadjusted_effect
+from econml_cqc.dowhy_plugin._fitting import Fitting, Original
+from econml_cqc.learner import CQCLearner
+
+
+class CQCEstimator(EstimatorHooks):
+    """The conditional quantile comparator as a DoWhy method.
+
+    DoWhy builds it for `method_name="backdoor.cqc"`, `"general_adjustment.cqc"` or
+    `"backdoor.econml_cqc.CQCEstimator"`, from the keys of `method_params`. The effect modifiers
+    are the learner's X, and the rest of the identified set is its W, each in the order of the
+    data's columns.
+
+    The effect compares distributions: it is one person's only if the treatment keeps ranks.
+
+    Parameters
+    ----------
+    identified_estimand : IdentifiedEstimand
+        A backdoor or general adjustment estimand, with one treatment and one outcome.
+    test_significance, evaluate_effect_strength, confidence_intervals : bool or str
+        As in DoWhy. `True` uses the learner's own inference, with no refits.
+    init_params : dict, optional
+        The arguments of `CQCLearner`.
+    fit_params : dict, optional
+        `sample_weight` and `groups`, as column names, and `inference`.
+    y0, quantile : float, optional
+        At most one: the untreated outcome or the quantile at which the effect is read. With
+        neither, the value is the average effect that the comparator implies.
+    **options
+        Those of DoWhy's `CausalEstimator`, such as `confidence_level`.
+    """
+
+    def __init__(
+        self,
+        identified_estimand: IdentifiedEstimand,
+        test_significance: bool | str = False,
+        evaluate_effect_strength: bool = False,
+        confidence_intervals: bool | str = False,
+        *,
+        init_params: dict[str, Any] | None = None,
+        fit_params: dict[str, Any] | None = None,
+        y0: float | None = None,
+        quantile: float | None = None,
+        **options: Any,
+    ) -> None:
+        # For an effect that is not identified DoWhy never calls `fit`, so the refusal is here.
+        check_estimand(identified_estimand)
+        self._init_params = _options.check_init_params(init_params)
+        self._standing_fit_params = _options.check_fit_params(fit_params)
+        self._query = _options.check_query(y0, quantile)
+        super().__init__(
+            copy_estimand(identified_estimand),
+            test_significance=test_significance,
+            evaluate_effect_strength=evaluate_effect_strength,
+            confidence_intervals=confidence_intervals,
+            **_options.dowhy_options(options, self._init_params),
+        )
+        _options.check_fraction("confidence_level", self.confidence_level)
+        self.interpret_method = ["cqc_interpreter"]
+        self._conditional = bool(self.need_conditional_estimates)
+        self._original: Original | None = None
+        self._fitting: Fitting | None = None
+        self._analysis: Analysis | None = None
+        self._estimates: list[CQCEstimate] = []
+
+    @property
+    def learner(self) -> CQCLearner:
+        """The fitted `CQCLearner`, for the population of the estimate."""
+        if self._analysis is not None:
+            return self._analysis.learner
+        return self._fitted().learner()
+
+    def fit(
+        self,
+        data: pd.DataFrame,
+        effect_modifier_names: Sequence[str] | None = None,
+        **fit_params: Any,
+    ) -> "CQCEstimator":
+        """Take the data and the effect modifiers.
+
+        The learner is fitted when it is first needed, as DoWhy names the arms and the population
+        only in `estimate_effect`.
+        """
+        params = {**self._standing_fit_params, **_options.check_fit_params(fit_params)}
+        roles = read_roles(self.estimand, data, effect_modifier_names, params)
+        fitting = Fitting(data, roles, self._init_params, params, self._original)
+        self._release_estimates()
+        self._fitting, self._analysis = fitting, None
+        self._publish_fit(roles.modifiers, params)
+        return self
+
+    def estimate_effect(
+        self,
+        data: pd.DataFrame | None = None,
+        treatment_value: Any = None,
+        control_value: Any = None,
+        target_units: Any = "ate",
+        **_: Any,
+    ) -> CausalEstimate:
+        """The effect, averaged over the `target_units` of `data` (by default, the fit's).
+
+        With neither `treatment_value` nor `control_value`, the arms are the learner's first two.
+        """
+        fitting = self._fitted()
+        check_estimand(self.estimand)
+        data = fitting.data if data is None else data
+        analysis = fitting.answer(data, control_value, treatment_value, target_units, self._query)
+        estimate = CQCEstimate(
+            data=data,
+            treatment_name=[analysis.roles.treatment],
+            outcome_name=[analysis.roles.outcome],
+            estimate=analysis.value,
+            target_estimand=copy_estimand(self.estimand),
+            realized_estimand_expr=analysis.describe(),
+            control_value=analysis.control,
+            treatment_value=analysis.treated,
+        )
+        estimate.analysis = analysis
+        if self._conditional and analysis.roles.modifiers:
+            estimate.conditional_estimates = estimate.estimate_conditional_effects(
+                num_quantiles=self.num_quantiles_to_discretize_cont_cols
+            )
+        if not _same_question(analysis, self._analysis):
+            self._release_estimates()
+        self._analysis = analysis
+        self._estimates.append(estimate)
+        self.update_input(analysis.treated, analysis.control, target_units)
+        estimate.add_estimator(self)
+        return estimate
+
+    def get_new_estimator_object(
+        self,
+        identified_estimand: IdentifiedEstimand,
+        test_significance: bool | str = False,
+        evaluate_effect_strength: bool = False,
+        confidence_intervals: bool | str | None = None,
+    ) -> "CQCEstimator":
+        """An unfitted estimator with the same settings, for a refuter to fit on its own data."""
+        new = copy.copy(self)
+        new._fitting, new._analysis, new._estimates = None, None, []
+        new._conditional = False
+        new._use_estimand(copy_estimand(identified_estimand))
+        new._forget_resamples()
+        new._request(
+            test=test_significance,
+            strength=evaluate_effect_strength,
+            intervals=confidence_intervals,
+        )
+        if self._fitting is not None:
+            # DoWhy's bootstrap passes neither the fit's parameters nor, in its test, the arms.
+            new._standing_fit_params = self._fitting.fit_params
+            new._original = self._fitting.as_original(self._analysis)
+        return new
+
+    def estimate_effect_naive(self, data: pd.DataFrame | None = None) -> CausalEstimate:
+        """The estimate's question, asked of the fit's data with no adjustment."""
+        analysis = self._answered()
+        return CausalEstimate(
+            analysis.data,
+            [analysis.roles.treatment],
+            [analysis.roles.outcome],
+            unadjusted_effect(analysis),
+            self.estimand,
+            f"The unadjusted {analysis.quantity()}",
+            control_value=analysis.control,
+            treatment_value=analysis.treated,
+        )
+
+    def evaluate_effect_strength(
+        self, data: pd.DataFrame, estimate: CausalEstimate
+    ) -> dict[str, float]:
+        """The estimate as a fraction of the unadjusted one; NaN where that is zero."""
+        naive = estimate.estimator.estimate_effect_naive(data).value
+        return {"fraction-effect": estimate.value / naive if naive else np.nan}
+
+    def _variant(
+        self, estimand: IdentifiedEstimand, query: dict[str, float], **changes: Any
+    ) -> "CQCEstimator":
+        """A new estimator for `query`, whose learner has `changes` among its arguments."""
+        new = self.get_new_estimator_object(estimand, confidence_intervals=False)
+        new._query, new._init_params = query, {**self._init_params, **changes}
+        return new
+
+    def _interval(self, confidence_level: float) -> tuple[float, float]:
+        level = _options.check_fraction("confidence_level", confidence_level)
+        return self._answered().interval(level)
+
+    def _standard_error(self) -> float:
+        return self._answered().standard_error()
+
+    def _p_value(self) -> float:
+        return self._answered().p_value()
+
+    def _release_estimates(self) -> None:
+        """Leave earlier estimates with the estimator as it is, before it changes.
+
+        DoWhy asks an estimate's estimator for its intervals, and reuses that estimator under
+        `fit_estimator=False`.
+        """
+        if self._estimates:
+            earlier = copy.copy(self)
+            earlier._use_estimand(copy_estimand(self._estimates[-1].target_estimand))
+            for estimate in self._estimates:
+                estimate.add_estimator(earlier)
+        self._estimates = []
+        self._forget_resamples()
+
+    def _fitted(self) -> Fitting:
+        if self._fitting is None:
+            raise NotFittedError(
+                "This CQCEstimator is not fitted. Call fit, or estimate_effect with "
+                "fit_estimator=True."
+            )
+        return self._fitting
+
+    def _answered(self) -> Analysis:
+        if self._analysis is None:
+            raise NotFittedError("This CQCEstimator has no estimate. Call estimate_effect first.")
+        return self._analysis
+
+
+def _same_question(new: Analysis, old: Analysis | None) -> bool:
+    return (
+        old is not None
+        and new.learner is old.learner
+        and new.arms == old.arms
+        and isinstance(new.target.units, str)
+        and isinstance(old.target.units, str)
+        and new.target.frame.equals(old.target.frame)
+    )

@@ -1,0 +1,53 @@
+"""The cells in which a surface is checked: groups of rows, by quantile."""
+
+import numpy as np
+import pandas as pd
+
+from econml_cqc.dowhy_plugin._analysis import figure
+
+EVERYONE = "all rows"
+
+
+def split_rows(
+    modifiers: pd.DataFrame, bins: int, arms: list[np.ndarray], fewest: int
+) -> dict[str, np.ndarray]:
+    """Positions of all rows, then of each group of each modifier, by name.
+
+    A group needs `fewest` rows under each of the masks in `arms`.
+    """
+    groups = {EVERYONE: np.arange(len(modifiers))}
+    for name in modifiers:
+        for label, members in _levels(modifiers[name], bins).items():
+            if not members.all() and all((members & arm).sum() >= fewest for arm in arms):
+                groups[f"{name} {label}"] = np.flatnonzero(members)
+    return groups
+
+
+def _levels(column: pd.Series, bins: int) -> dict[str, np.ndarray]:
+    if not pd.api.types.is_numeric_dtype(column) or column.nunique() <= bins:
+        codes, labels = pd.factorize(column)
+        return {f"= {label}": codes == code for code, label in enumerate(labels)}
+    values = column.to_numpy(dtype=float)
+    cuts = np.unique(np.quantile(values, np.arange(1, bins) / bins, method="lower"))
+    cuts = cuts[cuts < values.max()]
+    if len(cuts) == 0:  # most rows hold the largest value
+        cuts = values[values < values.max()].max(keepdims=True)
+    shown = [figure(cut) for cut in cuts]
+    if len(set(shown)) < len(shown):
+        shown = [repr(float(cut)) for cut in cuts]
+    between = [f"from {low} to {high}" for low, high in zip(shown, shown[1:], strict=False)]
+    labels = [f"up to {shown[0]}", *between, f"above {shown[-1]}"]
+    codes = np.searchsorted(cuts, values)
+    return {label: codes == code for code, label in enumerate(labels)}
+
+
+def locate(cell: pd.Series) -> str:
+    """Where a row of a refutation's table lies, in words."""
+    return cell["at"] if cell["group"] == EVERYONE else f"{cell['at']}, {cell['group']}"
+
+
+def spread(outcomes: np.ndarray) -> float:
+    """The standard deviation, or its quartile-based estimate where outliers inflate it."""
+    lower, upper = np.quantile(outcomes, [0.25, 0.75])
+    deviation = float(np.std(outcomes))
+    return min(deviation, (upper - lower) / 1.349) if upper > lower else deviation

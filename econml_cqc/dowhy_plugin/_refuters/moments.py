@@ -1,0 +1,152 @@
+"""Doubly robust gaps between two distribution functions, and the test that they are zero."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from econml_cqc.dowhy_plugin._analysis import Analysis
+from econml_cqc.dowhy_plugin._figures import draw_profile
+from econml_cqc.dowhy_plugin._refuters.cells import EVERYONE, locate, split_rows
+from econml_cqc.dowhy_plugin._target import in_arm
+
+LEVELS = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
+_FEWEST_IN_ARM = 25
+_MOST_BATCHES = 1000
+_SIGN_FLIPS = 1999
+_SMALLEST_PROPENSITY = 0.01
+
+
+class Rows:
+    """The training rows with positive weight, and their out-of-fold nuisances."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        roles, selected = analysis.roles, analysis.target.selected
+        self.nuisances = analysis.learner.nuisances_
+        self.frame = analysis.data.iloc[self.nuisances.rows]
+        self.modifiers = self.frame[roles.modifiers]
+        self.outcomes = self.frame[roles.outcome].to_numpy(dtype=float)
+        self.indices = analysis.arm_indices
+        self.members = [in_arm(self.frame[roles.treatment], arm) for arm in analysis.arms.values()]
+        self.propensity = self.nuisances.propensity[:, list(self.indices)].astype(float)
+        self.selected = np.ones(len(self.frame), bool)
+        if selected is not None:
+            self.selected = selected[self.nuisances.rows]
+        self.weights = roles.weights(self.frame) * self.selected
+        self.clusters = np.arange(len(self.frame))
+        if roles.groups is not None:
+            self.clusters = pd.factorize(self.frame[roles.groups])[0]
+
+    def scoring(self, *, overlap: bool, arm: int | None = None) -> "Scoring":
+        """Weights for everyone, or for the members of `arm` (0 or 1).
+
+        `overlap` tilts the population towards rows that could be in either arm, which cancels the
+        inverse propensities. It is valid only for a null hypothesis that holds given X and W.
+        """
+        counted = np.ones(len(self.weights)) if arm is None else self.members[arm].astype(float)
+        share = np.ones((len(self.weights), 1)) if arm is None else self.propensity[:, [arm]]
+        if overlap:
+            propensity = np.maximum(self.propensity, 1e-12)
+            tilt = propensity.prod(axis=1) / propensity.sum(axis=1) / np.maximum(share[:, 0], 1e-12)
+        else:
+            propensity = np.maximum(self.propensity, _SMALLEST_PROPENSITY)
+            tilt = 1.0
+        weights = self.weights * tilt
+        correction = weights[:, None] * np.column_stack(self.members) * share / propensity
+        return Scoring(self, weights * counted, correction)
+
+
+@dataclass(frozen=True)
+class Scoring:
+    rows: Rows
+    mass: np.ndarray
+    """(n,): each row's weight in the population."""
+    correction: np.ndarray
+    """(n, 2): the weight of its residual in each arm."""
+
+    def cdf(self, arm: int, values: np.ndarray, strict: bool = False) -> np.ndarray:
+        """Each row's term of the doubly robust estimate of P(Y(arm) <= value), shape (n, m)."""
+        fitted = self.rows.nuisances.cdf(self.rows.indices[arm], values, strict=strict)
+        outcomes = self.rows.outcomes[:, None]
+        seen = outcomes < values if strict else outcomes <= values
+        return self.mass[:, None] * fitted + self.correction[:, [arm]] * (seen - fitted)
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """A gap for each group and level, and last in each group their mean over the levels."""
+
+    table: pd.DataFrame
+    worst: pd.Series
+
+    @property
+    def p_value(self) -> float:
+        return float(self.worst["p_value"])
+
+    def describe_worst(self) -> str:
+        gap, error = 100 * self.worst["gap"], 100 * self.worst["standard_error"]
+        return (
+            f"The clearest gap is {gap:.1f} percentage points, with a standard error of "
+            f"{error:.1f} ({locate(self.worst)})."
+        )
+
+    def drawing(self, title: str, xlabel: str) -> Callable:
+        groups = self.table.groupby("group", sort=False)
+        curves = {str(name): 100 * cells["gap"].to_numpy()[:-1] for name, cells in groups}
+        margin = 200 * groups.get_group(EVERYONE)["standard_error"].to_numpy()[:-1]
+        return partial(
+            draw_profile,
+            levels=LEVELS,
+            curves=curves,
+            band=("±2 standard errors, all rows", -margin, margin),
+            marked=self.worst["group"],
+            title=title,
+            xlabel=xlabel,
+            ylabel="Treated less untreated share below, in percentage points",
+        )
+
+
+def measure_gaps(
+    rows: Rows, mass: np.ndarray, least: np.ndarray, most: np.ndarray, rng: np.random.Generator
+) -> Gaps:
+    """Test that, in every cell, the mean of `least` is at most 0 and that of `most` at least 0.
+
+    Both are (n, len(LEVELS)), and they differ only where ties leave a range of right answers. The
+    statistic is the largest self-normalised sum over the cells. Its null distribution comes from
+    flipping the signs of whole clusters, which keeps the dependence between cells and needs
+    neither light tails nor many clusters.
+    """
+    arms = [members & rows.selected for members in rows.members]
+    chosen = np.flatnonzero(rows.selected)
+    groups = split_rows(rows.modifiers.iloc[chosen], 3, [a[chosen] for a in arms], _FEWEST_IN_ARM)
+    # Sums of independent clusters are independent too, and far fewer.
+    batch = (rng.permutation(rows.clusters.max() + 1) % _MOST_BATCHES)[rows.clusters]
+    terms = np.column_stack([least, least.mean(axis=1), -most, -most.mean(axis=1)])
+    blocks = []
+    for positions in groups.values():
+        members = chosen[positions]
+        share = np.full(len(members), 1 / mass[members].sum())
+        adding = sparse.csr_array((share, (batch[members], members)), (batch.max() + 1, len(batch)))
+        blocks.append((adding @ terms).reshape(-1, 2, len(LEVELS) + 1))
+    sums = np.concatenate(blocks, axis=2)  # (batches, side, cells)
+
+    totals, norms = sums.sum(axis=0), np.sqrt((sums**2).sum(axis=0))
+    scaled = sums / np.maximum(norms, 1e-12)
+    signs = rng.choice([-1.0, 1.0], size=(_SIGN_FLIPS, len(sums)))
+    largest = (signs @ scaled.reshape(len(sums), -1)).max(axis=1)
+    by_side = scaled.sum(axis=0)
+    side, cells = by_side.argmax(axis=0), np.arange(sums.shape[2])
+    statistic = by_side[side, cells]
+
+    places = [f"quantile {level:g}" for level in LEVELS] + ["all quantiles"]
+    table = pd.DataFrame(
+        [(group, at) for group in groups for at in places], columns=["group", "at"]
+    )
+    table["gap"] = np.maximum(totals[side, cells], 0) * np.where(side == 0, 1, -1)
+    table["standard_error"] = norms[side, cells]
+    beaten = (largest[:, None] >= statistic - 1e-9).sum(axis=0)
+    table["p_value"] = (1 + beaten) / (1 + _SIGN_FLIPS)
+    return Gaps(table, table.iloc[statistic.argmax()])

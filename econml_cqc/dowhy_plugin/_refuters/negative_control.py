@@ -1,0 +1,103 @@
+"""`cqc_negative_control_refuter`: no effect on an outcome that the treatment cannot change."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from econml_cqc.dowhy_plugin._analysis import figure
+from econml_cqc.dowhy_plugin._refuters.base import Refutation, Refuter, Rerun
+from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, Rows, measure_gaps
+
+
+class NegativeControlRefuter(Refuter):
+    """Runs the analysis on the column `negative_outcome`, and tests for any effect on it.
+
+    The test pools `num_simulations` fits with different folds, so that it rests on no one split.
+    """
+
+    name = "cqc_negative_control_refuter"
+    default_simulations = 3
+    own_options = ("negative_outcome",)
+
+    def _refute(self, rng: np.random.Generator) -> Refutation:
+        analysis, name = self.analysis, self.options.get("negative_outcome")
+        data = analysis.data.copy(deep=False)
+        data[name], binary = self._read(name, rng)
+        # y0 is in the units of the real outcome, and a binary outcome has no useful quantiles.
+        query = {} if binary or "y0" in analysis.query else analysis.query
+        rerun = self._rerun(outcome=name, query=query)
+        runs = self._run(_score, (rerun, data), self._seeds(rng))
+        value, mass, terms = (np.mean(part, axis=0) for part in zip(*runs, strict=True))
+        gaps = measure_gaps(Rows(analysis), mass, terms, terms, rng)
+
+        result, opening = self._judge(gaps.p_value)
+        treatment = analysis.roles.treatment
+        finding = (
+            f"{treatment} appears to change {name}. If it cannot have, some confounding remains."
+            if result["is_statistically_significant"]
+            else f"{treatment} shows no effect on {name} beyond noise."
+        )
+        quantity = replace(analysis, roles=replace(analysis.roles, outcome=name), query=query)
+        title = f"Use {name} as a negative control outcome"
+        return Refutation(
+            self.estimate.value,
+            float(value),
+            f"Refute: {title}",
+            result=result,
+            verdict=(
+                f"{opening}: {finding} The {quantity.quantity()} is {figure(value)}. "
+                f"{gaps.describe_worst()}"
+            ),
+            table=gaps.table,
+            draw=gaps.drawing(
+                f"{title}. {opening}", f"Quantile of untreated {name} given the covariates"
+            ),
+        )
+
+    def _read(self, name: Any, rng: np.random.Generator) -> tuple[Any, bool]:
+        """The column's values, and whether it is binary."""
+        roles, training = self.analysis.roles, self.analysis.data
+        if not isinstance(name, str) or name not in self.data:
+            shown = repr(name) if np.ndim(name) == 0 else f"a {type(name).__name__}"
+            raise ValueError(
+                f"negative_outcome={shown} is not a column of the data. Name a column that "
+                f"{roles.treatment!r} cannot have changed."
+            )
+        if name in (roles.outcome, roles.treatment, *roles.covariates):
+            raise ValueError(
+                f"negative_outcome={name!r} is the outcome, the treatment or a variable that is "
+                "adjusted for, so it cannot test the adjustment. Name another column."
+            )
+        if name not in training and not self.data.index.equals(training.index):
+            raise ValueError(
+                f"negative_outcome={name!r} comes with other rows than those of the fit. Estimate "
+                "the effect again on data that hold it."
+            )
+        column = training[name] if name in training else self.data[name]
+        counted = column[roles.weights(training) > 0]
+        if not pd.api.types.is_numeric_dtype(column) or counted.isna().any():
+            raise ValueError(
+                f"negative_outcome={name!r} has type {column.dtype} and {counted.isna().sum()} "
+                "missing values. It must be numeric and complete: convert it, or estimate the "
+                "effect on the rows that have it."
+            )
+        values = column.to_numpy(dtype=float, na_value=0.0)
+        if counted.nunique() != 2:
+            return values, False
+        # The learner refuses a binary outcome. Independent noise changes neither the null
+        # hypothesis nor the average effect.
+        gap = float(counted.max()) - float(counted.min())
+        return values + gap * rng.uniform(-0.1, 0.1, len(values)), True
+
+
+def _score(shared: tuple[Rerun, pd.DataFrame], seed: int) -> tuple[float, np.ndarray, np.ndarray]:
+    """The estimate, and each row's weight and terms of F1(t) - F0(t)."""
+    rerun, data = shared
+    analysis = rerun(data, seed)
+    rows = Rows(analysis)
+    # With no effect the arms agree given X and W, so points and weights may depend on both.
+    scoring = rows.scoring(overlap=True)
+    points = rows.nuisances.quantile(rows.indices[0], LEVELS[None, :])
+    return analysis.value, scoring.mass, scoring.cdf(1, points) - scoring.cdf(0, points)

@@ -1,0 +1,1 @@
+"""Searched as part of `dowhy.causal_estimators`."""

@@ -1,0 +1,5 @@
+"""DoWhy's `backdoor.cqc`."""
+
+from econml_cqc.dowhy_plugin._estimator import CQCEstimator as CqcEstimator
+
+__all__ = ["CqcEstimator"]

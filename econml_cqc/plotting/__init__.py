@@ -1,0 +1,20 @@
+"""Pictures of a fitted `CQCLearner`, and of the causal graph behind it.
+
+Each function draws on `ax`, or on a new pyplot figure, and returns its axes. The effects that they
+show compare distributions: they are one person's effect only if treatment keeps ranks.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "econml_cqc.plotting needs matplotlib. Install it with `pip install matplotlib`, or "
+        "install econml-cqc with its `plot` extra."
+    ) from error
+
+from econml_cqc.plotting._diagnostics import plot_diagnostics
+from econml_cqc.plotting._effect import plot_effect
+from econml_cqc.plotting._graph import plot_graph
+from econml_cqc.plotting._maps import plot_heatmap, plot_surface
+
+__all__ = ["plot_diagnostics", "plot_effect", "plot_graph", "plot_heatmap", "plot_surface"]

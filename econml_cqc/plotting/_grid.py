@@ -1,0 +1,193 @@
+"""The effect on a grid of rows by outcomes or quantiles, and where the data support it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from econml_cqc.learner import CQCLearner
+from econml_cqc.plotting._style import plain
+
+_POINTS = 80
+_DRAWN_TAIL = 0.05
+_FADED_TAIL = 0.02
+_FEWEST_NEARBY = 3
+
+
+@dataclass(frozen=True)
+class Grid:
+    learner: CQCLearner
+    rows: pd.DataFrame | None
+    pair: tuple[int, int]
+    """The positions in `arms_` of T0 and T1."""
+    kind: str
+    """`"y0"` or `"quantile"`."""
+    points: np.ndarray
+    """(m,), increasing."""
+    units: str | None
+
+    @property
+    def _query(self) -> dict[str, Any]:
+        return {self.kind: self.points[None, :], **_arms(self.learner, self.pair)}
+
+    def effects(self) -> np.ndarray:
+        """(rows, m)."""
+        return self.learner.effect(self.rows, **self._query)
+
+    def bands(self, alpha: float, uniform: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        """Lower and upper ends, or None if the fit has no intervals."""
+        # Probe with arguments that cannot be at fault, so that a bad alpha is still an error.
+        typical = None if self.rows is None else self.learner.diagnostics_.typical_row
+        try:
+            self.learner.effect_interval(typical, quantile=0.5)
+        except ValueError:
+            return None
+        return self.learner.effect_interval(self.rows, **self._query, alpha=alpha, uniform=uniform)
+
+    def tied(self) -> np.ndarray:
+        """(m,): the outcomes that many rows share, at which the effect jumps."""
+        if self.kind != "y0":
+            return np.zeros(len(self.points), dtype=bool)
+        return np.isin(self.points, _ties(self.learner, self.pair))
+
+    def supported(self, columns: list[str]) -> np.ndarray:
+        """(rows, m): whether both arms have data near each point, judged along `columns`."""
+        if self.kind == "y0":
+            low, high = _untreated_range(self.learner, self.rows, self.pair, _FADED_TAIL)
+            inside = (self.points >= low[:, None]) & (self.points <= high[:, None])
+        else:
+            tail = np.minimum(self.points, 1 - self.points)
+            inside = tail[None, :] * _fewest(self.learner, self.pair) >= 1
+        inside = np.broadcast_to(
+            inside, (1 if self.rows is None else len(self.rows), inside.shape[1])
+        )
+        for column in columns:
+            if self.rows is not None and column in self.learner.diagnostics_.support:
+                inside = inside & self._near_rows(column, self.rows[column].to_numpy(dtype=float))
+        return inside
+
+    def _near_rows(self, column: str, values: np.ndarray) -> np.ndarray:
+        counts, x_edges, y_edges = self.learner.diagnostics_.support[column]
+        # Neighbouring bins count too, or chance gaps between rows would speckle the picture.
+        nearby = _neighbours(values, x_edges) @ counts[list(self.pair)]
+        enough = (nearby.sum(axis=2) >= _FEWEST_NEARBY).all(axis=0)[:, None]
+        if self.kind == "quantile":
+            return enough
+        return enough & (nearby[0] @ _neighbours(self.points, y_edges).T > 0)
+
+    @property
+    def title(self) -> str:
+        base, target = (self.learner.arms_[k] for k in self.pair)
+        return plain(
+            f"Effect of {self.learner.diagnostics_.treatment_name}: {target} against {base}"
+        )
+
+    def axis_label(self, width: int = 60) -> str:
+        info = self.learner.diagnostics_
+        if self.kind == "quantile":
+            names = list(info.typical_row.columns)
+            given = f", given {', '.join(names) if len(names) <= 3 else 'X'}" if names else ""
+            return plain(f"Quantile of {info.outcome_name}{given}", width)
+        base = self.learner.arms_[self.pair[0]]
+        return plain(f"{info.outcome_name} if {info.treatment_name} = {base}{self._unit}", width)
+
+    def effect_label(self, width: int = 38) -> str:
+        return plain(f"Effect on {self.learner.diagnostics_.outcome_name}{self._unit}", width)
+
+    @property
+    def _unit(self) -> str:
+        return f" ({self.units})" if self.units else ""
+
+
+def make_grid(
+    learner: CQCLearner,
+    rows: pd.DataFrame | None,
+    y0: Any,
+    quantile: Any,
+    T0: Any,
+    T1: Any,
+    units: str | None,
+) -> Grid:
+    if y0 is not None and quantile is not None:
+        raise ValueError("Both y0 and quantile were given. Plot along one of them.")
+    pair = _find_pair(learner, T0, T1)
+    if quantile is not None:
+        return Grid(learner, rows, pair, "quantile", _read_points(quantile, "quantile"), units)
+    points = _default_outcomes(learner, rows, pair) if y0 is None else _read_points(y0, "y0")
+    return Grid(learner, rows, pair, "y0", points, units)
+
+
+def _find_pair(learner: CQCLearner, T0: Any, T1: Any) -> tuple[int, int]:
+    """As in the learner: an arm that is left out is its default, unless the other took that."""
+    arms = learner.arms_
+    for name, label in (("T0", T0), ("T1", T1)):
+        if label is not None and label not in arms:
+            raise ValueError(f"{name}={label!r} is not an arm. Use one of {list(arms)}.")
+    base = int(arms[0] == T1) if T0 is None else arms.index(T0)
+    target = int(base != 1) if T1 is None else arms.index(T1)
+    if base == target:
+        raise ValueError(f"T0 and T1 are both {T0!r}. Name two different arms.")
+    return base, target
+
+
+def _read_points(values: Any, name: str) -> np.ndarray:
+    try:
+        points = np.unique(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if len(points) < 2:
+        example = "np.linspace(0.05, 0.95, 19)" if name == "quantile" else "np.linspace(low, high)"
+        raise ValueError(
+            f"{name}={values!r} is the plot's axis, so it needs two or more different numbers. "
+            f"Pass a grid such as {example}."
+        )
+    return points
+
+
+def _default_outcomes(
+    learner: CQCLearner, rows: pd.DataFrame | None, pair: tuple[int, int]
+) -> np.ndarray:
+    """The bulk of the untreated outcomes of these rows: a long tail would squash all the rest."""
+    seen, ties = learner.diagnostics_.outcome_quantiles[pair[0]], _ties(learner, pair)
+    lows, highs = _untreated_range(learner, rows, pair, _DRAWN_TAIL)
+    low, high = np.clip([lows.min(), highs.max()], seen[0], seen[-1])
+    if low == high:
+        low, high = seen[0], seen[-1]
+    landmarks = np.unique(seen[(seen >= low) & (seen <= high)])
+    if np.isin(seen, ties).mean() > 0.9 and len(landmarks) > 1 and len(ties) > 1:
+        # Counts and scores: nobody has the outcomes in between.
+        return landmarks
+    # Percentiles put points where a skewed outcome is dense, and on every tie.
+    return np.union1d(np.linspace(low, high, _POINTS), landmarks)
+
+
+def _ties(learner: CQCLearner, pair: tuple[int, int]) -> np.ndarray:
+    info = learner.diagnostics_
+    values, counts = np.unique(info.outcome_quantiles[pair[0]], return_counts=True)
+    # In a small arm a single row fills several percentiles.
+    return values[counts > np.ceil(101 / info.arm_sizes[pair[0]])]
+
+
+def _untreated_range(
+    learner: CQCLearner, rows: pd.DataFrame | None, pair: tuple[int, int], tail: float
+) -> np.ndarray:
+    """(2, rows): the ends of each row's untreated outcomes, no further out than the data reach."""
+    tail = max(tail, 0.6 / _fewest(learner, pair))
+    return learner.untreated_quantile(rows, quantile=[[tail, 1 - tail]], **_arms(learner, pair)).T
+
+
+def _fewest(learner: CQCLearner, pair: tuple[int, int]) -> int:
+    return int(learner.diagnostics_.arm_sizes[list(pair)].min())
+
+
+def _arms(learner: CQCLearner, pair: tuple[int, int]) -> dict[str, Any]:
+    return {"T0": learner.arms_[pair[0]], "T1": learner.arms_[pair[1]]}
+
+
+def _neighbours(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """(values, bins): 1 for each value's bin and those beside it; all 0 beyond the edges."""
+    bins = np.arange(len(edges) - 1)
+    own = np.minimum(np.searchsorted(edges, values, side="right") - 1, bins[-1])
+    within = (values >= edges[0]) & (values <= edges[-1])
+    return ((np.abs(own[:, None] - bins) <= 1) & within[:, None]).astype(int)

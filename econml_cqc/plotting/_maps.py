@@ -1,0 +1,166 @@
+"""The effect over the outcome and one column of X, flat or in three dimensions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize, to_rgba
+from numpy.typing import ArrayLike
+
+from econml_cqc.learner import CQCLearner
+from econml_cqc.plotting import _style
+from econml_cqc.plotting._grid import Grid, make_grid
+from econml_cqc.plotting._rows import columns_of, describe_held, find_column, levels_of, map_rows
+
+_COLOUR_MAP = "RdBu"
+# Fading to grey, as fading to white would look like no effect.
+_VEIL = 0.8
+
+
+def plot_heatmap(
+    learner: CQCLearner,
+    column: str | None = None,
+    *,
+    y0: ArrayLike | None = None,
+    quantile: ArrayLike | None = None,
+    T0: Any = None,
+    T1: Any = None,
+    units: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Colour the effect over the untreated outcome and one column of X.
+
+    Blue is above zero, red below, and grey where there are few data. The effect compares
+    distributions: it is one person's only if treatment keeps ranks.
+
+    Args:
+        learner: A fitted learner. With no X, the map is a single strip.
+        column: The column of X to run along; the default is the first. Up to 25 levels of a
+            categorical one are drawn. Other columns are held at their median or commonest level.
+        y0: The untreated outcomes to draw along. The default spans the bulk of them.
+        quantile: Levels to draw along, in place of `y0`.
+        T0: The base arm, as in `effect`.
+        T1: The arm that is compared with it.
+        units: The outcome's units, for the labels.
+        ax: Where to draw. The default is a new figure.
+
+    Returns:
+        The axes.
+    """
+    found = _evaluate(learner, column, y0, quantile, T0, T1, units)
+    ax = _style.axes_or_new(ax, (7, 4.8 if found.column else 3.2))
+    edges = _edges(found.grid.points), _edges(found.positions)
+    mesh = ax.pcolormesh(*edges, found.effects, cmap=_COLOUR_MAP, norm=found.norm)
+    veil = np.ma.masked_array(np.zeros(found.effects.shape), mask=found.supported)
+    ax.pcolormesh(*edges, veil, cmap=ListedColormap([to_rgba(_style.GREY, _VEIL)]))
+    ax.figure.colorbar(mesh, ax=ax, label=found.grid.effect_label(38 if found.column else 24))
+    _label(ax, found, 60)
+    return ax
+
+
+def plot_surface(
+    learner: CQCLearner,
+    column: str | None = None,
+    *,
+    y0: ArrayLike | None = None,
+    quantile: ArrayLike | None = None,
+    T0: Any = None,
+    T1: Any = None,
+    units: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw what `plot_heatmap` does as a surface, or as a ribbon for each level of a category.
+
+    The arguments are those of `plot_heatmap`, but `ax` must have `projection="3d"`. The effect
+    compares distributions: it is one person's only if treatment keeps ranks.
+
+    Returns:
+        The axes.
+    """
+    found = _evaluate(learner, column, y0, quantile, T0, T1, units)
+    ax = _style.axes_or_new(ax, (7, 5.6), projection="3d")
+    colours = colormaps[_COLOUR_MAP](found.norm(found.effects))
+    faded = ~found.supported
+    colours[faded] += _VEIL * (to_rgba(_style.GREY) - colours[faded])
+    positions, heights = found.positions, found.effects
+    if found.levels is not None:
+        # Two edges a ribbon, then a gap: there is nothing between two levels.
+        positions = (positions[:, None] + [-0.3, 0.3, 0.3]).ravel()
+        heights, colours = (np.repeat(values, 3, axis=0) for values in (heights, colours))
+        colours[np.arange(len(positions)) % 3 > 0] = 0
+    mesh = np.meshgrid(found.grid.points, positions)
+    ax.plot_surface(*mesh, heights, facecolors=colours, rstride=1, cstride=1, shade=False)
+    # Outlines, or the parts with no effect would be white on white.
+    for k in np.flatnonzero(np.arange(len(positions)) % 3 < 2) if found.levels else (0, -1):
+        ax.plot(mesh[0][k], mesh[1][k], heights[k], color=_style.INK, linewidth=0.5, zorder=3)
+    ax.view_init(elev=24, azim=-125)
+    ax.set_box_aspect((4, 4, 2.8), zoom=0.92)
+    ax.locator_params(nbins=5)
+    ax.zaxis.set_rotate_label(False)
+    ax.set_zlabel(found.grid.effect_label(30), rotation=90, labelpad=8)
+    ax.xaxis.labelpad = ax.yaxis.labelpad = 10
+    ax.figure.colorbar(ScalarMappable(found.norm, _COLOUR_MAP), ax=ax, shrink=0.55)
+    _label(ax, found, 32)
+    if found.levels is not None:
+        # A level's name leans away from the plot, and the column's name clears the longest.
+        for name in ax.get_yticklabels():
+            name.set_horizontalalignment("right")
+        ax.tick_params(axis="y", pad=-3)
+        ax.yaxis.labelpad = 10 + 3 * min(max(map(len, found.levels)), 24)
+    return ax
+
+
+@dataclass(frozen=True)
+class _Map:
+    grid: Grid
+    column: str | None
+    positions: np.ndarray
+    """Where each row lies on its axis."""
+    levels: list[str] | None
+    """The rows' names, if they are separate levels and not a scale."""
+    effects: np.ndarray
+    supported: np.ndarray
+
+    @property
+    def norm(self) -> Normalize:
+        """Centred on zero, and scaled so that extrapolations do not wash out the rest."""
+        counted = self.effects[self.supported] if self.supported.any() else self.effects
+        reach = float(np.abs(counted).max()) or 1.0
+        return Normalize(-reach, reach)
+
+
+def _evaluate(learner: CQCLearner, column: str | None, *question: Any) -> _Map:
+    _style.check_learner(learner)
+    if column is None and not columns_of(learner):
+        grid = make_grid(learner, None, *question)
+        return _Map(grid, None, np.zeros(1), [""], grid.effects(), grid.supported([]))
+    column = columns_of(learner)[0] if column is None else find_column(learner, column, "column")
+    rows = map_rows(learner, column)
+    grid = make_grid(learner, rows, *question)
+    if levels_of(learner, column) is None:
+        positions, levels = rows[column].to_numpy(), None
+    else:
+        positions = np.arange(len(rows), dtype=float)
+        levels = [_style.plain(_style.show(level), 24) for level in rows[column]]
+    return _Map(grid, column, positions, levels, grid.effects(), grid.supported([column]))
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres + [-0.5, 0.5]
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
+
+
+def _label(ax: Axes, found: _Map, width: int) -> None:
+    grid = found.grid
+    ax.set(title=grid.title, xlabel=grid.axis_label(width))
+    ax.set_ylabel(_style.plain(found.column or "", 32))
+    if found.levels is not None:
+        ax.set_yticks(found.positions, found.levels, fontsize="small")
+    notes = [] if found.supported.all() else ["Grey: few data."]
+    notes += describe_held(grid.learner, [found.column or ""])
+    _style.write_notes(ax, [" ".join(notes), _style.RANK_NOTE] if notes else [_style.RANK_NOTE])

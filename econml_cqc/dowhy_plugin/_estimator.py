@@ -192,8 +192,9 @@ class CQCEstimator(EstimatorHooks):
     def _variant(
         self, estimand: IdentifiedEstimand, query: dict[str, float], **changes: Any
     ) -> "CQCEstimator":
-        """A new estimator for `query`, whose learner has `changes` among its arguments."""
+        """A new estimator for `query`, with no intervals and `changes` to its learner."""
         new = self.get_new_estimator_object(estimand, confidence_intervals=False)
+        new._standing_fit_params = {**new._standing_fit_params, "inference": None}
         new._query, new._init_params = query, {**self._init_params, **changes}
         return new
 

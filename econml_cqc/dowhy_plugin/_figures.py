@@ -84,4 +84,5 @@ def _finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
 
 def _plain(text: str, width: int) -> str:
     """Wrapped, and safe from being read as mathematics."""
-    return textwrap.fill(text, width).replace("$", r"\$")
+    lines = (textwrap.fill(line, width) for line in text.splitlines())
+    return "\n".join(lines).replace("$", r"\$")

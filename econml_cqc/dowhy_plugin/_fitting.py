@@ -63,8 +63,9 @@ class Fitting:
 
     @property
     def _inference(self) -> Any:
-        # A simulation needs no intervals, least of all a bootstrap of its own.
-        return self.fit_params.get("inference", "auto") if self._original is None else "auto"
+        # A refuter's refit needs no intervals, least of all a bootstrap of its own.
+        inference = self.fit_params.get("inference", "auto")
+        return inference if self._original is None or inference is None else "auto"
 
     def as_original(self, analysis: Analysis | None) -> Original:
         arms = None if analysis is None else (analysis.control, analysis.treated)
@@ -73,13 +74,7 @@ class Fitting:
     def learner(self, **settings: Any) -> CQCLearner:
         """The learner as first fitted. `settings` apply only to that first fit."""
         if self._learner is None:
-            arguments = self.roles.fit_arguments(self.data)
-            resampled = self._original is not None and self._original.unique_index
-            if resampled and not self.data.index.is_unique and self.roles.groups is None:
-                # Copies of a row in DoWhy's bootstrap share a label, and must share a fold.
-                arguments["groups"] = pd.factorize(self.data.index)[0]
-            learner = CQCLearner(**{**self._init_params, **settings})
-            self._learner = learner.fit(**arguments, cache_values=True, inference=self._inference)
+            self._learner = self._fit(**settings)
         return self._learner
 
     def answer(
@@ -99,14 +94,38 @@ class Fitting:
         else:
             later = max(arms, key=order.index)
             population = "treated" if target.arm == later else "untreated"
-        learner = self.learner(categories=order, population=population)
-        if learner.population != population or target.selected is not None:
-            learner = copy.copy(learner).set_params(population=population)
-            learner.refit_final(inference=self._inference, rows=target.selected)
+        learner = self._learner_for(order, population, target.selected)
         analysis = Analysis(learner, self.data, self.roles, *arms, query, target).estimated()
         if self._original is None and callable(units):
             _warn_if_treatment_moves_selection(analysis, target)
         return analysis
+
+    def _learner_for(
+        self, order: list[Any], population: str, selected: np.ndarray | None
+    ) -> CQCLearner:
+        # A bootstrap refits the nuisances too, so it cannot follow a refit of the final stage.
+        resamples = self._inference not in ("auto", None)
+        if resamples and selected is not None:
+            raise ValueError(
+                f"inference={self._inference!r} in fit_params does not work with a target_units "
+                "function. Drop it, and call get_confidence_intervals(method='bootstrap')."
+            )
+        learner = self.learner(categories=order, population=population)
+        if learner.population == population and selected is None:
+            return learner
+        if resamples:
+            return self._fit(categories=order, population=population)
+        learner = copy.copy(learner).set_params(population=population)
+        return learner.refit_final(inference=self._inference, rows=selected)
+
+    def _fit(self, **settings: Any) -> CQCLearner:
+        arguments = self.roles.fit_arguments(self.data)
+        resampled = self._original is not None and self._original.unique_index
+        if resampled and not self.data.index.is_unique and self.roles.groups is None:
+            # Copies of a row in DoWhy's bootstrap share a label, and must share a fold.
+            arguments["groups"] = pd.factorize(self.data.index)[0]
+        learner = CQCLearner(**{**self._init_params, **settings})
+        return learner.fit(**arguments, cache_values=True, inference=self._inference)
 
     def _order(self, arms: tuple[Any, Any]) -> list[Any]:
         """The learner's arms: unless they are already fixed, the two compared come first."""

@@ -8,7 +8,7 @@ import numpy as np
 from econml_cqc.dowhy_plugin._analysis import Analysis
 from econml_cqc.dowhy_plugin._refuters.base import Refutation, Refuter
 from econml_cqc.dowhy_plugin._refuters.cells import spread
-from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, Rows, measure_gaps
+from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, Rows, Scoring, measure_gaps
 
 # A value that this share of the treated hold is a large tie; a fitted g within this many
 # spreads of one may be aiming at it.
@@ -28,7 +28,9 @@ class CalibrationRefuter(Refuter):
 
     def _refute(self, rng: np.random.Generator) -> Refutation:
         analysis, roles = self.analysis, self.analysis.roles
-        rows = Rows(analysis)
+        arm = None if analysis.target.arm is None else int(analysis.target.arm == analysis.treated)
+        scoring = Scoring(analysis, overlap=not roles.controls, arm=arm)
+        rows = scoring.rows
         untreated, treated = (rows.outcomes[members] for members in rows.members)
         # Like the weights, the points may depend on X but not on W.
         y0 = analysis.learner.untreated_quantile(
@@ -37,16 +39,12 @@ class CalibrationRefuter(Refuter):
         y0 = _nearest(np.unique(untreated), np.broadcast_to(y0, (len(rows.frame), len(LEVELS))))
 
         folds = self._folds(rows, rng)
-        shared = _HeldOut(analysis, rows.nuisances.rows, folds, y0)
+        shared = _HeldOut(analysis, scoring.nuisances.rows, folds, y0)
         runs = self._run(_predict_fold, shared, range(self.num_simulations))
         matched = y0.copy()  # rows outside the target have no weight
         for fold, (predictions, _) in enumerate(runs):
             matched[folds == fold] = predictions
 
-        arm = analysis.target.arm
-        scoring = rows.scoring(
-            overlap=not roles.controls, arm=None if arm is None else int(arm == analysis.treated)
-        )
         # With ties F1 jumps, and all that the true g satisfies is F1(g-) <= F0(y0) <= F1(g).
         below, above = _across_ties(treated, matched)
         rank = scoring.cdf(0, y0)
@@ -69,7 +67,7 @@ class CalibrationRefuter(Refuter):
             verdict=f"{opening}: on held-out rows the comparator {finding} {gaps.describe_worst()}",
             table=gaps.table,
             draw=gaps.drawing(
-                f"{title}. {opening}", f"Quantile of untreated {roles.outcome}{analysis.within()}"
+                f"{title}\n{opening}", f"Quantile of untreated {roles.outcome}{analysis.within()}"
             ),
         )
 
@@ -100,7 +98,7 @@ def _predict_fold(shared: _HeldOut, fold: int) -> tuple[np.ndarray, float]:
     kept = np.zeros(len(analysis.data), bool)
     kept[shared.positions] = (shared.folds >= 0) & ~held
     learner = copy.copy(analysis.learner).set_params(use_ray=False, verbose=0)
-    learner.refit_final(rows=kept)
+    learner.refit_final(inference=None, rows=kept)
     X, y0 = analysis.roles.features(analysis.data.iloc[shared.positions[held]]), shared.y0[held]
     predictions = learner.comparator(X, y0=y0[:1] if X is None else y0, **analysis.arms)
     return predictions, replace(analysis, learner=learner).estimated().value

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from econml_cqc.dowhy_plugin._analysis import figure
+from econml_cqc.dowhy_plugin._analysis import Analysis, figure
+from econml_cqc.dowhy_plugin._target import in_arm
 
 EVERYONE = "all rows"
 
@@ -51,3 +52,12 @@ def spread(outcomes: np.ndarray) -> float:
     lower, upper = np.quantile(outcomes, [0.25, 0.75])
     deviation = float(np.std(outcomes))
     return min(deviation, (upper - lower) / 1.349) if upper > lower else deviation
+
+
+def outcome_scale(analysis: Analysis) -> tuple[float, float]:
+    """The median and spread of the untreated outcomes, which a large effect does not inflate."""
+    roles = analysis.roles
+    data = analysis.data[roles.weights(analysis.data) > 0]
+    outcomes = data[roles.outcome].to_numpy(dtype=float)
+    untreated = outcomes[in_arm(data[roles.treatment], analysis.control)]
+    return float(np.median(untreated)), spread(untreated) or spread(outcomes)

@@ -21,58 +21,50 @@ _SMALLEST_PROPENSITY = 0.01
 
 
 class Rows:
-    """The training rows with positive weight, and their out-of-fold nuisances."""
+    """Some of the training rows, by position."""
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Analysis, positions: np.ndarray) -> None:
         roles, selected = analysis.roles, analysis.target.selected
-        self.nuisances = analysis.learner.nuisances_
-        self.frame = analysis.data.iloc[self.nuisances.rows]
+        self.frame = analysis.data.iloc[positions]
         self.modifiers = self.frame[roles.modifiers]
         self.outcomes = self.frame[roles.outcome].to_numpy(dtype=float)
-        self.indices = analysis.arm_indices
         self.members = [in_arm(self.frame[roles.treatment], arm) for arm in analysis.arms.values()]
-        self.propensity = self.nuisances.propensity[:, list(self.indices)].astype(float)
         self.selected = np.ones(len(self.frame), bool)
         if selected is not None:
-            self.selected = selected[self.nuisances.rows]
+            self.selected = selected[positions]
         self.weights = roles.weights(self.frame) * self.selected
         self.clusters = np.arange(len(self.frame))
         if roles.groups is not None:
             self.clusters = pd.factorize(self.frame[roles.groups])[0]
 
-    def scoring(self, *, overlap: bool, arm: int | None = None) -> "Scoring":
-        """Weights for everyone, or for the members of `arm` (0 or 1).
 
-        `overlap` tilts the population towards rows that could be in either arm, which cancels the
-        inverse propensities. It is valid only for a null hypothesis that holds given X and W.
-        """
-        counted = np.ones(len(self.weights)) if arm is None else self.members[arm].astype(float)
-        share = np.ones((len(self.weights), 1)) if arm is None else self.propensity[:, [arm]]
-        if overlap:
-            propensity = np.maximum(self.propensity, 1e-12)
-            tilt = propensity.prod(axis=1) / propensity.sum(axis=1) / np.maximum(share[:, 0], 1e-12)
-        else:
-            propensity = np.maximum(self.propensity, _SMALLEST_PROPENSITY)
-            tilt = 1.0
-        weights = self.weights * tilt
-        correction = weights[:, None] * np.column_stack(self.members) * share / propensity
-        return Scoring(self, weights * counted, correction)
-
-
-@dataclass(frozen=True)
 class Scoring:
-    rows: Rows
-    mass: np.ndarray
-    """(n,): each row's weight in the population."""
-    correction: np.ndarray
-    """(n, 2): the weight of its residual in each arm."""
+    """Doubly robust terms for the rows that have out-of-fold nuisances.
+
+    They are for everyone, or for the members of `arm` (0 or 1). `overlap` tilts the population
+    towards rows that could be in either arm, which cancels the inverse propensities; it is valid
+    only for a null hypothesis that holds given both X and W.
+    """
+
+    def __init__(self, analysis: Analysis, *, overlap: bool, arm: int | None = None) -> None:
+        self.nuisances, self._indices = analysis.learner.nuisances_, analysis.arm_indices
+        self.rows = rows = Rows(analysis, self.nuisances.rows)
+        propensity = np.maximum(self.nuisances.propensity[:, list(self._indices)], 1e-12)
+        share = np.ones(len(propensity)) if arm is None else propensity[:, arm]
+        weights = rows.weights
+        if overlap:
+            weights = weights * propensity.prod(axis=1) / propensity.sum(axis=1) / share
+        else:
+            propensity = np.maximum(propensity, _SMALLEST_PROPENSITY)
+        self.mass = weights if arm is None else weights * rows.members[arm]
+        self._correction = (weights * share)[:, None] * np.column_stack(rows.members) / propensity
 
     def cdf(self, arm: int, values: np.ndarray, strict: bool = False) -> np.ndarray:
-        """Each row's term of the doubly robust estimate of P(Y(arm) <= value), shape (n, m)."""
-        fitted = self.rows.nuisances.cdf(self.rows.indices[arm], values, strict=strict)
+        """Each row's term of the estimate of P(Y(arm) <= value), shape (n, m)."""
+        fitted = self.nuisances.cdf(self._indices[arm], values, strict=strict)
         outcomes = self.rows.outcomes[:, None]
         seen = outcomes < values if strict else outcomes <= values
-        return self.mass[:, None] * fitted + self.correction[:, [arm]] * (seen - fitted)
+        return self.mass[:, None] * fitted + self._correction[:, [arm]] * (seen - fitted)
 
 
 @dataclass(frozen=True)

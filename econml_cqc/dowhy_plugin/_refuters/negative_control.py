@@ -8,7 +8,7 @@ import pandas as pd
 
 from econml_cqc.dowhy_plugin._analysis import figure
 from econml_cqc.dowhy_plugin._refuters.base import Refutation, Refuter, Rerun
-from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, Rows, measure_gaps
+from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, Rows, Scoring, measure_gaps
 
 
 class NegativeControlRefuter(Refuter):
@@ -30,7 +30,8 @@ class NegativeControlRefuter(Refuter):
         rerun = self._rerun(outcome=name, query=query)
         runs = self._run(_score, (rerun, data), self._seeds(rng))
         value, mass, terms = (np.mean(part, axis=0) for part in zip(*runs, strict=True))
-        gaps = measure_gaps(Rows(analysis), mass, terms, terms, rng)
+        scored = np.flatnonzero(mass)
+        gaps = measure_gaps(Rows(analysis, scored), mass[scored], terms[scored], terms[scored], rng)
 
         result, opening = self._judge(gaps.p_value)
         treatment = analysis.roles.treatment
@@ -52,7 +53,7 @@ class NegativeControlRefuter(Refuter):
             ),
             table=gaps.table,
             draw=gaps.drawing(
-                f"{title}. {opening}", f"Quantile of untreated {name} given the covariates"
+                f"{title}\n{opening}", f"Quantile of untreated {name} given the covariates"
             ),
         )
 
@@ -96,8 +97,11 @@ def _score(shared: tuple[Rerun, pd.DataFrame], seed: int) -> tuple[float, np.nda
     """The estimate, and each row's weight and terms of F1(t) - F0(t)."""
     rerun, data = shared
     analysis = rerun(data, seed)
-    rows = Rows(analysis)
     # With no effect the arms agree given X and W, so points and weights may depend on both.
-    scoring = rows.scoring(overlap=True)
-    points = rows.nuisances.quantile(rows.indices[0], LEVELS[None, :])
-    return analysis.value, scoring.mass, scoring.cdf(1, points) - scoring.cdf(0, points)
+    scoring = Scoring(analysis, overlap=True)
+    points = scoring.nuisances.quantile(analysis.arm_indices[0], LEVELS[None, :])
+    # Under cv="split" each fit scores other rows, so every row of the data gets a place.
+    mass, terms = np.zeros(len(data)), np.zeros((len(data), len(LEVELS)))
+    mass[scoring.nuisances.rows] = scoring.mass
+    terms[scoring.nuisances.rows] = scoring.cdf(1, points) - scoring.cdf(0, points)
+    return analysis.value, mass, terms

@@ -30,7 +30,7 @@ class PlaceboRefuter(SimulationRefuter):
         world = _Placebo(
             analysis.data,
             treatment,
-            analysis.learner.nuisances_.rows,
+            np.flatnonzero(analysis.roles.weights(analysis.data)),
             self._reference_nuisances(rng).propensity if kind == "propensity" else None,
             np.array(
                 [in_arm(analysis.data[treatment], a).argmax() for a in analysis.learner.arms_]

@@ -10,7 +10,7 @@ import pandas as pd
 from econml_cqc.dowhy_plugin._analysis import Analysis, figure
 from econml_cqc.dowhy_plugin._estimand import Roles
 from econml_cqc.dowhy_plugin._refuters.base import Refutation
-from econml_cqc.dowhy_plugin._refuters.cells import spread
+from econml_cqc.dowhy_plugin._refuters.cells import outcome_scale
 from econml_cqc.dowhy_plugin._refuters.simulation import SimulationRefuter, World
 from econml_cqc.dowhy_plugin._target import in_arm
 
@@ -85,14 +85,7 @@ def _default_comparator(analysis: Analysis) -> _Line:
     """A comparator that the chosen model can hold: whether it suits the data is calibration's."""
     learner, roles = analysis.learner, analysis.roles
     data = analysis.data[roles.weights(analysis.data) > 0]
-    untreated = data[roles.outcome][in_arm(data[roles.treatment], analysis.control)]
-    outcomes = untreated.to_numpy(dtype=float)
-    size, centre = spread(outcomes), float(np.median(outcomes))
-    if size == 0:
-        raise ValueError(
-            f"{roles.outcome!r} is constant in the arm {analysis.control!r}, so it gives no scale "
-            "for a planted effect. Pass your own, such as planted=lambda X, y0: y0 + 1."
-        )
+    centre, size = outcome_scale(analysis)
     named = isinstance(learner.model_final, str)
     stretch = _STRETCH if named and learner.model_final != "shift" else 0.0
     if named and learner.featurizer is None:

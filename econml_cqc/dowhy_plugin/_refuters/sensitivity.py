@@ -1,6 +1,5 @@
 """`cqc_sensitivity`: how much hidden confounding it takes to explain the estimate away."""
 
-from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -12,17 +11,19 @@ from econml_cqc.dowhy_plugin._analysis import Analysis, figure
 from econml_cqc.dowhy_plugin._figures import draw_bounds
 from econml_cqc.dowhy_plugin._refuters.base import Refutation, Refuter, quietly
 from econml_cqc.dowhy_plugin._refuters.benchmarks import covariate_strengths
+from econml_cqc.dowhy_plugin._target import in_arm
 
 _LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
-_LADDER = (1.5, 2.5, 5.0, 12.0, 50.0)
+_LADDER = (2.0, 4.0, 8.0, 20.0)
+_ROWS_IN_TAIL = 25
 
 
 class Sensitivity(Refuter):
     """Bounds the effect when a hidden variable moves the odds of treatment by a given factor.
 
     The robustness value is the factor at which the bounds on the estimate first reach zero. The
-    table has the bounds at `strength`, a number or several; by default at `num_simulations`
-    strengths on either side of the robustness value.
+    table has the bounds on the estimate and at five quantiles for `strength`, a number or several.
+    By default that is the robustness value, and `num_simulations` more strengths trace the curve.
     """
 
     name = "cqc_sensitivity"
@@ -32,14 +33,19 @@ class Sensitivity(Refuter):
     def _refute(self, rng: np.random.Generator) -> Refutation:
         analysis = self.analysis
         asked = _check_strengths(self.options.get("strength"))
-        robustness, reached = quietly(_robustness, analysis)
+        largest = _largest_strength(analysis)
+        robustness, reached = quietly(_robustness, analysis, largest)
         benchmarks = covariate_strengths(analysis, rng)
         reported = robustness if asked is None else float(asked.max())
-        if asked is None:
-            widest = min(max(robustness**1.5, 1.5), _LADDER[-1])
-            asked = np.geomspace(1, widest, self.num_simulations + 1)
-        strengths = np.unique([1.0, robustness, *asked]).tolist()
-        table = pd.concat(self._run(_tabulate, analysis, strengths), ignore_index=True)
+        in_full = [robustness] if asked is None else asked.tolist()
+        widest = min(max(robustness**1.5, 1.5), largest)
+        curve = np.geomspace(1, widest, self.num_simulations + 1) if asked is None else []
+        strengths = np.unique([1.0, robustness, *curve, *in_full]).tolist()
+        tasks = [(strength, strength == 1 or strength in in_full) for strength in strengths]
+        table = pd.concat(self._run(_tabulate, analysis, tasks), ignore_index=True)
+        # The true bounds are nested, but each strength is fitted by itself.
+        by_place = table.groupby("at")
+        table["lower"], table["upper"] = by_place["lower"].cummin(), by_place["upper"].cummax()
         bounds = table[table["at"] == "the estimate"]
         lower, upper = bounds[bounds["strength"] == reported].iloc[0][["lower", "upper"]]
 
@@ -47,6 +53,10 @@ class Sensitivity(Refuter):
         if reported != robustness:
             sentences.append(
                 f"At strength {reported:g} it lies between {figure(lower)} and {figure(upper)}."
+            )
+        if reported > largest:
+            sentences.append(
+                f"Above {largest:g} the bounds rest on few rows, and may be too narrow."
             )
         if len(benchmarks):
             sentences.append(
@@ -94,23 +104,28 @@ def _bounds(analysis: Analysis, strength: float) -> tuple[float, float]:
     return float(np.asarray(lower).item()), float(np.asarray(upper).item())
 
 
-def _tabulate(analysis: Analysis, strength: float) -> pd.DataFrame:
-    lower, upper = _bounds(analysis, strength)
-    lowers, uppers = analysis.learner.ate_bounds(
-        **analysis.averaging, quantile=_LEVELS[None, :], strength=strength
-    )
-    return pd.DataFrame(
-        {
-            "strength": strength,
-            "at": ["the estimate", *(f"quantile {level:g}" for level in _LEVELS)],
-            "lower": [lower, *lowers],
-            "upper": [upper, *uppers],
-        }
-    )
+def _tabulate(analysis: Analysis, task: tuple[float, bool]) -> pd.DataFrame:
+    strength, by_quantile = task
+    rows = [("the estimate", *_bounds(analysis, strength))]
+    if by_quantile:
+        lower, upper = analysis.learner.ate_bounds(
+            **analysis.averaging, quantile=_LEVELS[None, :], strength=strength
+        )
+        rows += zip([f"quantile {level:g}" for level in _LEVELS], lower, upper, strict=True)
+    columns = ["strength", "at", "lower", "upper"]
+    return pd.DataFrame([(strength, *row) for row in rows], columns=columns)
 
 
-def _robustness(analysis: Analysis) -> tuple[float, bool]:
-    """The strength at which the bounds reach zero, or the largest tried, and which it is."""
+def _largest_strength(analysis: Analysis) -> float:
+    """A bound at strength s rests on the outermost 1 / (1 + s) of each arm's outcomes."""
+    data, roles, selected = analysis.data, analysis.roles, analysis.target.selected
+    counted = (roles.weights(data) > 0) & (True if selected is None else selected)
+    fewest = min((counted & in_arm(data[roles.treatment], a)).sum() for a in analysis.arms.values())
+    return float(np.clip(fewest // _ROWS_IN_TAIL - 1, 2, _LADDER[-1]))
+
+
+def _robustness(analysis: Analysis, largest: float) -> tuple[float, bool]:
+    """The strength at which the bounds reach zero, or else `largest`, and which it is."""
     if analysis.value == 0:
         return 1.0, True
 
@@ -121,18 +136,12 @@ def _robustness(analysis: Analysis) -> tuple[float, bool]:
         # At a tie the bound may settle on zero; the search must find where it first gets there.
         return nearer / abs(analysis.value) - 1e-3
 
-    return _first_crossing(margin)
-
-
-def _first_crossing(margin: Callable[[float], float]) -> tuple[float, bool]:
-    if margin(0.0) <= 0:
-        return 1.0, True
     start = 0.0
-    for end in np.log(_LADDER):
+    for end in np.log([*(step for step in _LADDER if step < largest), largest]):
         if margin(end) <= 0:
-            return float(np.exp(brentq(margin, start, end, xtol=2e-3))), True
+            return float(np.exp(brentq(margin, start, end, xtol=5e-3))), True
         start = end
-    return _LADDER[-1], False
+    return largest, False
 
 
 def _conclusion(analysis: Analysis, robustness: float, reached: bool) -> str:

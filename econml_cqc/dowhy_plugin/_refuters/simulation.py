@@ -12,7 +12,7 @@ from scipy import stats
 from econml_cqc.dowhy_plugin._analysis import Analysis, figure
 from econml_cqc.dowhy_plugin._figures import draw_profile
 from econml_cqc.dowhy_plugin._refuters.base import Refutation, Refuter, Rerun, quietly
-from econml_cqc.dowhy_plugin._refuters.cells import EVERYONE, locate, split_rows, spread
+from econml_cqc.dowhy_plugin._refuters.cells import EVERYONE, locate, outcome_scale, split_rows
 from econml_cqc.learner import CQCLearner
 
 _LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
@@ -48,7 +48,6 @@ class SimulationRefuter(Refuter):
         """`claims` says what was found if the estimate stands, and if it falls."""
         analysis, roles = self.analysis, self.analysis.roles
         rows = np.flatnonzero(analysis.population())
-        outcomes = analysis.data[roles.outcome].iloc[rows].to_numpy(dtype=float)
         if len(rows) > _MOST_ROWS:
             rows = np.sort(rng.choice(rows, _MOST_ROWS, replace=False))
         frame = analysis.data.iloc[rows]
@@ -66,7 +65,9 @@ class SimulationRefuter(Refuter):
         errors = fitted - truth
         table["truth"], table["error"] = truth.mean(axis=0), errors.mean(axis=0)
         table["noise"] = errors.std(axis=0, ddof=1)
-        table["p_value"], excess = bias_p_values(errors, _SPREAD_ALLOWED * spread(outcomes))
+        table["p_value"], excess = bias_p_values(
+            errors, _SPREAD_ALLOWED * outcome_scale(analysis)[1]
+        )
         worst = table.iloc[np.lexsort((table["error"].abs(), excess))[-1]]
         result, opening = self._judge(table["p_value"].min())
         verdict = (
@@ -83,7 +84,7 @@ class SimulationRefuter(Refuter):
             curves=curves,
             band=("noise of one estimate (±1 s.d.)", -noise, noise),
             marked=worst["group"],
-            title=f"{title}. {opening}",
+            title=f"{title}\n{opening}",
             xlabel=f"Quantile of {roles.outcome}{analysis.within()}",
             ylabel=f"Mean error in the effect on {roles.outcome}",
         )
@@ -98,11 +99,12 @@ class SimulationRefuter(Refuter):
         )
 
     def _reference_nuisances(self, rng: np.random.Generator) -> Any:
-        """The default models' fit. Simulating from the user's own would hide their faults."""
+        """The default models' fit of every row: the user's own would hide their own faults."""
         analysis, learner = self.analysis, self.analysis.learner
         models = (learner.model_propensity, learner.model_distribution)
         default = all(isinstance(model, str) and model == "auto" for model in models)
-        if default and learner.gradient == "dr":
+        counted = np.count_nonzero(analysis.roles.weights(analysis.data))
+        if default and learner.gradient == "dr" and len(learner.nuisances_.rows) == counted:
             return learner.nuisances_
         reference = CQCLearner(
             model_final="shift",

@@ -10,9 +10,11 @@ which there is no evidence is all but switched off.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from econml_cqc._compiled import kernel
 
+_MOST_RIVALS = 6
 _SCALES = np.geomspace(1e-3, 1e3, 31)
 # Half-t with 3 degrees of freedom, as masses on a grid that is even in the logarithm.
 _SLAB = _SCALES / (1 + _SCALES**2 / 3) ** 2
@@ -54,45 +56,85 @@ class GroupPrior:
         scaled = self.directions.T * np.repeat(variances, self.sizes)
         return scaled @ self.directions + np.diag(self.fixed)
 
+    def touches(self, columns: np.ndarray) -> np.ndarray:
+        """Which groups move any of these coefficients."""
+        size = np.abs(self.directions)
+        moves = size[:, columns].max(axis=1) > 1e-8 * size.max(axis=1)
+        return np.logical_or.reduceat(moves, self.starts[:-1])
+
     def choose(
-        self, precision: np.ndarray, score: np.ndarray, start: np.ndarray | None = None
+        self,
+        precision: np.ndarray,
+        score: np.ndarray,
+        start: np.ndarray | None = None,
+        without: int | None = None,
     ) -> "Shrinkage":
         """The ridges for the log likelihood θ·score − θᵀ·precision·θ / 2."""
         variances = np.zeros(len(self.sizes)) if start is None else start.copy()
-        posterior = posterior_covariance(self.covariance(variances), precision)
-        explained = precision @ posterior
-        doubt = np.zeros(len(self.directions)), np.zeros((len(self.directions),) * 2)
+        inclusion = self.inclusion.copy()
+        if without is not None:
+            variances[without] = inclusion[without] = 0
+        explained = precision @ posterior_covariance(self.covariance(variances), precision)
+        by_group = np.zeros((2, len(self.sizes)))
+        freedom, spread = np.zeros(len(self.directions)), np.zeros((len(self.directions),) * 2)
         _sweep(
             np.ascontiguousarray(precision - explained @ precision),
             score - explained @ score,
             self.directions,
             self.starts,
-            self.inclusion,
+            inclusion,
             _GRID,
             _LOG_SLAB,
             variances,
-            *doubt,
+            by_group,
+            freedom,
+            spread,
         )
-        return Shrinkage(self, variances, self.covariance(variances), *doubt)
+        covariance = self.covariance(variances)
+        spread_out = np.eye(len(score)) + covariance @ precision
+        posterior = np.linalg.solve(spread_out, covariance)
+        log_evidence = (score @ posterior @ score - np.linalg.slogdet(spread_out)[1]) / 2
+        log_evidence += by_group[1].sum()
+        if without is not None:
+            log_evidence += np.log(1 - self.inclusion[without])
+        doubt = self.directions.T @ spread @ self.directions
+        return Shrinkage(
+            variances, covariance, doubt, posterior, freedom.sum(), by_group[0], log_evidence
+        )
+
+    def rivals(
+        self, precision: np.ndarray, score: np.ndarray, chosen: "Shrinkage"
+    ) -> list[tuple[float, "Shrinkage"]]:
+        """The choice and other explanations of the same data, with their probabilities.
+
+        Visiting groups in turn cannot find that one could stand in for another, so each group
+        that is in use is taken out, and the rest chosen again.
+        """
+        candidates = np.flatnonzero((chosen.support > 0.85) & (self.inclusion < 1))
+        found = [chosen] + [
+            self.choose(precision, score, chosen.variances, group)
+            for group in candidates[:_MOST_RIVALS]
+        ]
+        chances = softmax([choice.log_evidence for choice in found])
+        kept = chances > 0.005
+        chances /= chances[kept].sum()
+        return [(chances[k], found[k]) for k in np.flatnonzero(kept)]
 
 
 @dataclass(frozen=True)
 class Shrinkage:
-    prior: GroupPrior
     variances: np.ndarray
     covariance: np.ndarray
     """The prior covariance of θ that these variances give."""
-    freedom: np.ndarray
-    """For each direction, from 0 (switched off) to 1 (not shrunk)."""
-    _spread: np.ndarray
-
-    def doubt(self) -> np.ndarray:
-        """What to add to `covariance`, in the posterior, for not knowing the variances."""
-        return self.prior.directions.T @ self._spread @ self.prior.directions
-
-    def group_freedom(self) -> np.ndarray:
-        """The degrees of freedom that each group uses."""
-        return np.diff(np.r_[0, np.cumsum(self.freedom)][self.prior.starts])
+    doubt: np.ndarray
+    """What to add to that, in the posterior, for not knowing the variances."""
+    posterior: np.ndarray
+    """The posterior mean is this times the score."""
+    freedom: float
+    """The degrees of freedom that the groups use."""
+    support: np.ndarray
+    """The posterior probability that each group matters, given the others."""
+    log_evidence: float
 
 
 def posterior_covariance(prior: np.ndarray, precision: np.ndarray) -> np.ndarray:
@@ -111,6 +153,7 @@ def _sweep(
     grid: np.ndarray,
     log_slab: np.ndarray,
     variances: np.ndarray,
+    by_group: np.ndarray,
     freedom: np.ndarray,
     spread: np.ndarray,
 ) -> None:
@@ -149,9 +192,12 @@ def _sweep(
             for a in range(size):
                 left = max(1 - old * seen[a], 1e-9)
                 information[a], evidence[a] = max(seen[a], 0.0) / left, pull[a] / left
-            chance = _posterior(information, evidence, inclusion[group], grid, log_slab)
+            chance, log_total = _posterior(information, evidence, inclusion[group], grid, log_slab)
             new = _matching_variance(information, evidence, chance, grid)
             _record_doubt(information, evidence, chance, grid, new, rotation, first, spread)
+
+            by_group[0, group] = 1 - chance[0]
+            by_group[1, group] = log_total - _log_likelihood(information, evidence, new)
 
             move = 0.0
             for a in range(size):
@@ -179,21 +225,33 @@ def _sweep(
 
 
 @kernel
+def _log_likelihood(information: np.ndarray, evidence: np.ndarray, variance: float) -> float:
+    fit, volume = 0.0, 1.0
+    for a in range(information.shape[0]):
+        inflation = 1 + variance * information[a]
+        fit += variance * evidence[a] ** 2 / inflation
+        volume *= inflation
+        if volume > 1e200:
+            fit, volume = fit - np.log(volume), 1.0
+    return (fit - np.log(volume)) / 2
+
+
+@kernel
 def _posterior(
     information: np.ndarray,
     evidence: np.ndarray,
     inclusion: float,
     grid: np.ndarray,
     log_slab: np.ndarray,
-) -> np.ndarray:
-    """The posterior probability of each variance on the grid."""
+) -> tuple[np.ndarray, float]:
+    """The posterior probability of each variance on the grid, and the log of their evidence."""
     chance = np.empty(grid.shape[0])
-    best = chance[0] = np.log(max(1 - inclusion, 1e-300))
+    best = chance[0] = np.log(1 - inclusion)
+    log_inclusion = np.log(inclusion)
     for j in range(1, grid.shape[0]):
-        chance[j] = np.log(inclusion) + log_slab[j - 1]
-        for a in range(information.shape[0]):
-            inflation = 1 + grid[j] * information[a]
-            chance[j] += (grid[j] * evidence[a] ** 2 / inflation - np.log(inflation)) / 2
+        chance[j] = (
+            log_inclusion + log_slab[j - 1] + _log_likelihood(information, evidence, grid[j])
+        )
         best = max(best, chance[j])
     total = 0.0
     for j in range(grid.shape[0]):
@@ -201,7 +259,7 @@ def _posterior(
         total += chance[j]
     for j in range(grid.shape[0]):
         chance[j] /= total
-    return chance
+    return chance, best + np.log(total)
 
 
 @kernel

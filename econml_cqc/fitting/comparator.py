@@ -8,7 +8,7 @@ import numpy as np
 
 from econml_cqc.fitting.features import Features
 from econml_cqc.fitting.reference import Reference
-from econml_cqc.fitting.sandwich import Sandwich
+from econml_cqc.fitting.sandwich import Sandwich, rank_weights
 from econml_cqc.fitting.stage import Curve
 from econml_cqc.nuisance import table as tables
 from econml_cqc.nuisance.scale import OutcomeScale
@@ -102,6 +102,20 @@ class Comparator:
         parts = 8 if self.unfolded[0].isolated.any() or self.unfolded[1].isolated.any() else 2
         nodes = np.linspace(0, len(levels) - 1, parts * (len(levels) - 1) + 1)
         return np.interp(nodes, np.arange(len(levels)), levels)
+
+    def mean_slopes(
+        self, features: np.ndarray, untreated: np.ndarray, treated: np.ndarray, ranks: np.ndarray
+    ) -> np.ndarray:
+        """How each row's mean effect moves with theta, and with the errors at those ranks."""
+        form, (first, second), levels = self.curve.form, self.scales, self.mean_levels()
+        slope: np.ndarray | float = second.scale
+        if len(second.values):
+            step = np.maximum(second.step_width(treated), 0.05)
+            slope = (second.fold(treated + step) - second.fold(treated - step)) / (2 * step)
+        weights = tables.as_points(slope * tables.trapezoid_weights(levels), len(features))
+        of_curve = form.jacobian(form.encode(features), untreated, weights)
+        change = np.diff(second.fold(treated) - first.fold(untreated), axis=1)
+        return np.hstack([of_curve, -change @ rank_weights(ranks, (levels[1:] + levels[:-1]) / 2)])
 
     def _invert(self, features: np.ndarray, treated: np.ndarray) -> np.ndarray:
         form, theta = self.curve.form, self.curve.theta

@@ -11,9 +11,11 @@ from econml_cqc.fitting.options import Options
 from econml_cqc.fitting.reference import TrainedReference, fit_reference
 from econml_cqc.fitting.sample import Comparison, Pair, Sample, compare
 from econml_cqc.fitting.sandwich import sandwich
+from econml_cqc.fitting.targeting import target_mean
 from econml_cqc.fitting.test_points import count_points, make_sampler
 from econml_cqc.loss.objective import Objective
 from econml_cqc.nuisance.crossfit import CrossFit
+from econml_cqc.solvers.adaptive import AdaptiveSolution
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,17 @@ class FinalStage:
             sees_ties=sees_ties,
             span=(objective.points.min(), objective.points.max()),
             n_rows=len(sample),
-            sandwich=sandwich(solved, reference, options.rng(5, *pair)) if with_sandwich else None,
         )
+        targeting = None
+        if isinstance(solved.solution, AdaptiveSolution) and options.augmented:
+            known = sample, pair, comparison, reference, self.standardised
+            targeting = target_mean(comparator, solved.solution, *known, options.workers.threads)
+        if targeting is not None:
+            targeted = stage.Curve(solved.form, solved.solution.theta + targeting.step)
+            comparator = replace(comparator, curve=targeted)
+        if with_sandwich:
+            errors = sandwich(solved, reference, targeting, options.rng(5, *pair))
+            comparator = replace(comparator, sandwich=errors)
         return PairFit(comparator, solved, comparison, reference)
 
     def objective(
@@ -84,7 +95,7 @@ class FinalStage:
             comparison,
             self.standardised,
             make_sampler(options.sampler, sample, pair[0], reference.quantile, sees_ties),
-            count_points(len(sample), sample.has_x, sees_ties),
+            count_points(sample, sees_ties),
             sample.data.cluster,
             options.workers.threads,
             options.rng(3, *pair),

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from econml_cqc.fitting import checks
-from econml_cqc.fitting.average_effect import average_effect, table_means
+from econml_cqc.fitting.average_effect import average_effect
 from econml_cqc.fitting.comparator import Comparator
 from econml_cqc.fitting.diagnostics import Diagnostics, summarise_data
 from econml_cqc.fitting.features import Features
@@ -75,12 +75,11 @@ def fit_final(
     with_sandwich: bool,
 ) -> Fit:
     stage = FinalStage(sample, models, features, options)
-    means = table_means(sample, options.workers.threads)
     comparators, averages, messages, n_clipped = {}, {}, [], 0
     for pair in pairs_of(sample.data.n_arms):
         fit = stage.fit(pair, with_sandwich)
         comparators[pair] = fit.comparator
-        *robust, share = average_effect(sample, pair, means, options)
+        *robust, share = average_effect(sample, pair, options)
         implied = checks.implied_mean(fit.comparator, sample, share)
         averages[pair] = (*robust, implied[0])
         thin = checks.overlap(sample, pair, fit.comparison, options)
@@ -116,6 +115,5 @@ def fit_final(
 def _describe(fit: PairFit, options: Options) -> str:
     name, solution = type(options.model).__name__, fit.solved.solution
     if isinstance(solution, AdaptiveSolution):
-        freedom = 1 + solution.shrinkage.freedom.sum()
-        return f"{name}, {freedom:.1f} degrees of freedom"
+        return f"{name}, {solution.freedom:.1f} degrees of freedom"
     return name

@@ -120,7 +120,16 @@ def marginal_reference(side: Side, threads: int) -> TrainedReference:
     even = np.linspace(0, 1, 65)
     knots = np.unique(np.quantile(ends, _MARGINAL_LEVELS))
     knots = np.union1d(knots, np.interp(even, np.linspace(0, 1, len(knots)), knots))
-    knots = np.unique(np.r_[knots[0] - 1e-4, knots].astype(np.float32))
+    # The population may reach beyond this arm's own outcomes, where only the tables know it.
+    members = np.flatnonzero(side.share > 0)
+    reach = side.table[members[spaced_rows(len(members), 2000)]][:, [1, -2]]
+    lowest, highest = np.quantile(reach[:, 0], 0.01), np.quantile(reach[:, 1], 0.99)
+    beyond = (
+        np.linspace(min(lowest, knots[0]), knots[0], 6),
+        np.linspace(knots[-1], max(highest, knots[-1]), 6),
+    )
+    knots = np.concatenate([knots, *beyond])
+    knots = np.unique(np.r_[knots.min() - 1e-4, knots].astype(np.float32))
     totals = map_chunks(lambda rows: side.take(rows).total_cdf(knots), len(side.low), threads)
     levels = _increasing(sum(totals)[1:-1] / side.share.sum())
     return TrainedReference(Reference(levels, marginal=knots[None]), knots[None], side)
@@ -147,7 +156,7 @@ def corrected(
         Comparison(exact, replace(side, augmented=True), mass, 0, 0.0),
         standardised,
         sampler,
-        min(count_points(len(sample), True, True), 12),
+        min(count_points(sample, True), 16),
         sample.data.cluster,
         threads,
         rng,

@@ -45,6 +45,11 @@ class Sample:
         return unfolded_intervals(self.data, self.scales)
 
     @cached_property
+    def means(self) -> list[np.ndarray]:
+        """Each row's expected outcome under each arm."""
+        return [scale.mean(table) for table, scale in zip(self.tables, self.scales, strict=True)]
+
+    @cached_property
     def arm_shares(self) -> np.ndarray:
         return np.bincount(self.data.arm, self.data.weight, self.data.n_arms) / len(self)
 

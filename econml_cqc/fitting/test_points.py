@@ -5,15 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from econml_cqc._arrays import spaced_rows
 from econml_cqc.fitting.sample import Sample
 from econml_cqc.loss.objective import Sampler
 from econml_cqc.nuisance.table import tail_dense
 
 
-def count_points(n_rows: int, has_x: bool, flexible: bool) -> int:
-    """A flexible curve needs every row to reach its tails; many rows need few points each."""
-    budget, most = (400_000, 64) if flexible and not has_x else (60_000, 16)
-    return int(np.clip(budget // n_rows, 4 if n_rows >= 50_000 else 6, most))
+def count_points(sample: Sample, flexible: bool) -> int:
+    """Many rows need few points each, unless a flexible curve has long tails to follow."""
+    n = len(sample)
+    outcomes = sample.outcome[1][spaced_rows(n, 5000)]
+    least, low, high, greatest = np.quantile(outcomes, [0.005, 0.25, 0.75, 0.995])
+    long_tailed = max(greatest - high, low - least) > 4 * (high - low)
+    budget, most = 60_000, 16
+    if flexible and (long_tailed or not sample.has_x):
+        budget, most = 300_000, 32 if sample.has_x else 64
+    return int(np.clip(budget // n, 4 if n >= 50_000 else 6, most))
 
 
 def stratified(n_rows: int, n_points: int, rng: np.random.Generator) -> np.ndarray:
@@ -29,6 +36,8 @@ def make_sampler(
     sees_ties: bool,
 ) -> Sampler:
     scale = sample.scales[arm]
+    # Beyond the ranks of the last few outcomes, the equations for g hold nothing but noise.
+    edge = np.arccos(1 - 2 * min(3 / np.bincount(sample.data.arm).min(), 0.02)) / np.pi
     if choice in ("unconditional", "uniform"):
         outcomes = np.sort(sample.data.outcome[sample.data.arm == arm])
         low, high = np.quantile(outcomes, [0.05, 0.95])
@@ -42,8 +51,9 @@ def make_sampler(
         if choice == "uniform":
             return scale.unfold(low + levels * (high - low), rng)
         # The flexible models weigh ranks for themselves, and need points in the tails to do so.
-        crowd = choice == "auto" and sees_ties
-        return reference_quantile(rows, tail_dense(levels) if crowd else levels)
+        if choice == "auto" and sees_ties:
+            levels = tail_dense(edge + (1 - 2 * edge) * levels)
+        return reference_quantile(rows, levels)
 
     return draw if sees_ties else lambda rows, m, rng: scale.narrow(draw(rows, m, rng))
 

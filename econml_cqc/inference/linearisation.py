@@ -3,6 +3,7 @@
 import numpy as np
 
 from econml_cqc.fitting.comparator import Comparator, Query
+from econml_cqc.fitting.sandwich import rank_weights
 from econml_cqc.nuisance import table as tables
 from econml_cqc.nuisance.scale import OutcomeScale
 
@@ -18,7 +19,10 @@ def loadings(comparator: Comparator, query: Query, reach: float | None = 1.96) -
     features = comparator.features(query.modifiers)
     untreated, treated = comparator.match(query, features)
     if query.kind == "mean":
-        return _of_mean(comparator, features, untreated, treated)
+        ranks = comparator.sandwich.rank_levels
+        return (
+            comparator.mean_slopes(features, untreated, treated, ranks) @ comparator.sandwich.root
+        )
 
     form, root, p = comparator.curve.form, comparator.sandwich.root, len(comparator.curve.theta)
     rows = np.repeat(form.encode(features), untreated.shape[1], axis=0)
@@ -40,36 +44,13 @@ def loadings(comparator: Comparator, query: Query, reach: float | None = 1.96) -
     window = np.minimum(1.5 * window, np.minimum(levels, 1 - levels))
     table = comparator.reference.table(query.modifiers, features)
     below, above = (comparator.untreated(table, levels + side * window) for side in (-1, 1))
-    rank_error = _rank_weights(comparator.sandwich.rank_levels, levels.ravel()) @ root[p:]
+    rank_error = rank_weights(comparator.sandwich.rank_levels, levels.ravel()) @ root[p:]
     rank_error /= -2 * window.reshape(-1, 1)
     of_untreated = (above - below).reshape(-1, 1) * rank_error
     rise = comparator.curve(features, above) - comparator.curve(features, below)
     of_treated += rise.reshape(-1, 1) * rank_error
     first = _folded(comparator.scales[0], untreated, of_untreated, reach)
     return _folded(comparator.scales[1], treated, of_treated, reach) - first
-
-
-def _of_mean(
-    comparator: Comparator, features: np.ndarray, untreated: np.ndarray, treated: np.ndarray
-) -> np.ndarray:
-    if comparator.sandwich is None:
-        raise ValueError("This comparator was fitted without its covariance.")
-    form, (first, second) = comparator.curve.form, comparator.scales
-    levels = comparator.mean_levels()
-    step = np.maximum(second.step_width(treated), 0.05)
-    slope = (second.fold(treated + step) - second.fold(treated - step)) / (2 * step)
-    weights = tables.as_points(slope * tables.trapezoid_weights(levels), len(features))
-    of_curve = form.jacobian(form.encode(features), untreated, weights)
-    change = np.diff(second.fold(treated) - first.fold(untreated), axis=1)
-    ranks = _rank_weights(comparator.sandwich.rank_levels, (levels[1:] + levels[:-1]) / 2)
-    return np.hstack([of_curve, -change @ ranks]) @ comparator.sandwich.root
-
-
-def _rank_weights(known: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Weights that interpolate the rank's error, which shrinks like a square root at the ends."""
-    weights = np.column_stack([np.interp(levels, known, unit) for unit in np.eye(len(known))])
-    tail = np.minimum(levels / known[0], (1 - levels) / max(1 - known[-1], 1e-12))
-    return weights * np.sqrt(np.minimum(tail, 1))[:, None]
 
 
 def _folded(
@@ -81,4 +62,6 @@ def _folded(
     step = np.maximum(0.97 * reach * np.linalg.norm(unfolded, axis=1, keepdims=True), 1e-12)
     centre = scale.fold(at)
     rise = np.maximum(scale.fold(at + step) - centre, centre - scale.fold(at - step))
-    return rise / step * unfolded
+    # A quantile can leave an inner tie on either side, so it earns no credit for sitting in one.
+    inner = (centre > scale.bounds[0]) & (centre < scale.bounds[1]) & (scale.step_width(at) == 0)
+    return np.maximum(rise / step, scale.scale * inner) * unfolded

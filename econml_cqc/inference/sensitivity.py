@@ -6,18 +6,21 @@ gives the highest g, and the reverse gives the lowest. Each is fitted as g itsel
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from econml_cqc.fitting import reference as references
+from econml_cqc.fitting.checks import implied_mean
 from econml_cqc.fitting.comparator import Comparator, Query
 from econml_cqc.fitting.pair import FinalStage, PairFit
 from econml_cqc.fitting.pipeline import Fit
-from econml_cqc.fitting.sample import Pair, Sample
+from econml_cqc.fitting.sample import Comparison, Pair, Sample
 from econml_cqc.fitting.stage import solve
 from econml_cqc.inference.estimates import effects, evaluate
+from econml_cqc.loss.sides import Side
 from econml_cqc.models import Auto
+from econml_cqc.nuisance import table as tables
+from econml_cqc.nuisance.scale import OutcomeScale
 
 
 def bounds(
@@ -35,22 +38,58 @@ def bounds(
     )
     stage = FinalStage(sample, fit.models, fit.comparators[pair].features, options)
     base = stage.fit(pair, with_sandwich=False)
-    centre = evaluate(fit, query, base.comparator.effect)
-    tilted = partial(_tilted, stage, base, pair, query.kind != "y0")
-    (lowest, first), (highest, second) = tilted(strength), tilted(1 / strength)
-    lowest, highest = (highest, lowest) if query.reverse else (lowest, highest)
-    lower = estimate + np.minimum(evaluate(fit, query, lowest.effect) - centre, 0)
-    upper = estimate + np.maximum(evaluate(fit, query, highest.effect) - centre, 0)
-    return lower, upper, first or second
+
+    def effect_under(tilt: float) -> tuple[np.ndarray, str | None]:
+        comparator, problem = _tilted(stage, base, pair, query.kind != "y0", tilt)
+        found = evaluate(fit, query, comparator.effect)
+        if query.kind == "mean":
+            # A tilt moves weight into the tails, which a direct estimate follows better than g.
+            gap = _mean_bound(sample, pair, base.comparison, tilt)
+            gap -= implied_mean(comparator, sample, base.comparison.treated.share)[0]
+            found += -gap if query.reverse else gap
+        return found, problem
+
+    tilts = (1 / strength, strength) if query.reverse else (strength, 1 / strength)
+    (lowest, highest, centre), problems = zip(*map(effect_under, (*tilts, 1.0)), strict=True)
+    lower = estimate + np.minimum(lowest - centre, 0)
+    upper = estimate + np.maximum(highest - centre, 0)
+    return lower, upper, problems[0] or problems[1]
+
+
+def _mean_bound(sample: Sample, pair: Pair, comparison: Comparison, tilt: float) -> float:
+    """The doubly robust estimate of the average effect under a tilt."""
+    sides = comparison.untreated.tilted(1 / tilt), comparison.treated.tilted(tilt)
+    untreated, treated = (
+        _tilted_mean(side, sample.scales[arm], sample.data.outcome)
+        for side, arm in zip(sides, pair, strict=True)
+    )
+    return treated - untreated
+
+
+def _tilted_mean(side: Side, scale: OutcomeScale, outcome: np.ndarray) -> float:
+    """Unseen outcomes weigh `tilt` below one quantile q and 1 / `tilt` above it."""
+    kink = 1 / (1 + side.tilt)
+    pivot = scale.fold(tables.quantile(side.table, np.array([kink])))
+
+    def weighed(values: np.ndarray) -> np.ndarray:
+        return pivot + (values - pivot) * np.where(values <= pivot, side.tilt, 1 / side.tilt)
+
+    expected = weighed(scale.fold(side.table)) @ tables.trapezoid_weights(tables.LEVELS)
+    unseen, stand_in = (weight[:, 0] for weight in side.unseen_weights())
+    surprise = weighed(outcome[:, None])[:, 0] - expected
+    total = (side.share - unseen) @ outcome + unseen @ expected + stand_in @ surprise
+    return float(total / side.share.sum())
 
 
 def _tilted(
     stage: FinalStage, base: PairFit, pair: Pair, with_reference: bool, tilt: float
 ) -> tuple[Comparator, str | None]:
     """The comparator if unseen treated outcomes lie lower by `tilt`, and untreated ones higher."""
+    if tilt == 1:
+        return replace(base.comparator, curve=base.solved.curve), None
     sample, options = stage.sample, stage.options
-    untreated = replace(base.comparison.untreated, tilt=1 / tilt)
-    treated = replace(base.comparison.treated, tilt=tilt)
+    untreated = base.comparison.untreated.tilted(1 / tilt)
+    treated = base.comparison.treated.tilted(tilt)
     comparison = replace(base.comparison, untreated=untreated, treated=treated)
     reference, rng = replace(base.reference, side=untreated), options.rng(9, *pair)
     if with_reference and not sample.has_x:

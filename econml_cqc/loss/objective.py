@@ -138,7 +138,8 @@ class Objective:
 
     def plug_in(self) -> np.ndarray:
         """A rough g at the test points, from the two tables alone."""
-        level = np.clip(self.untreated.model_cdf(self.points), 0.02, 0.98)
+        edge = 0.02 / max(self.treated.tilt, 1 / self.treated.tilt)
+        level = np.clip(self.untreated.model_cdf(self.points), edge, 1 - edge)
         gap = self.treated.model_quantile(level) - self.untreated.model_quantile(level)
         return self.points + gap
 

@@ -30,6 +30,12 @@ class Side:
     tilt: float = 1.0
     """Hidden confounding: the odds ratio by which unseen outcomes may lie lower (above 1) or
     higher (below 1) than this arm's."""
+    unseen: float = 0.0
+    """Under a tilt, the share of the population whose outcome in this arm is unseen."""
+
+    def tilted(self, tilt: float) -> "Side":
+        unseen = self.unseen_weights()[0].sum() / self.share.sum()
+        return replace(self, tilt=tilt, unseen=float(unseen))
 
     def take(self, rows: Rows) -> "Side":
         names = ("table", "low", "high", "share", "inverse", "noise")
@@ -52,16 +58,16 @@ class Side:
         return kernels.robust_cdf_sorted(*self.kernel_arguments(), values.astype(float))
 
     def model_quantile(self, levels: np.ndarray) -> np.ndarray:
-        """Quantiles by the table alone, allowing for the tilt as if half the rows were unseen."""
+        """Quantiles by the table alone, tilted as the average row is."""
         if self.tilt != 1:
-            grid = np.linspace(0, 1, 201)
-            levels = np.interp(levels, (grid + self._tilted(grid)[0]) / 2, grid)
+            grid = np.array([0, 1 / (1 + self.tilt), 1])
+            levels = np.interp(levels, self._mixed(grid), grid)
         return tables.quantile(self.table, levels)
 
     def model_cdf(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `model_quantile`."""
         level = tables.cdf(self.table, values)
-        return level if self.tilt == 1 else (level + self._tilted(level)[0]) / 2
+        return level if self.tilt == 1 else self._mixed(level)
 
     def densities(self, values: np.ndarray, narrowest: float) -> tuple[np.ndarray, np.ndarray]:
         """The slope of `cdf`: by the table alone, and doubly robustly."""
@@ -71,12 +77,12 @@ class Side:
         share, inverse = self.share[:, None], self.inverse[:, None]
         if self.tilt != 1:
             stretch = self._tilted(tables.cdf(self.table, values))[1] - 1
-            unseen, stand_in = self._unseen_weights()
+            unseen, stand_in = self.unseen_weights()
             share, inverse = share + unseen * stretch, inverse + stand_in * stretch
         plug_in = share * modelled
         return plug_in, plug_in + inverse * (observed - modelled)
 
-    def _unseen_weights(self) -> tuple[np.ndarray, np.ndarray]:
+    def unseen_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """The weight of rows whose outcome under this arm is unseen, and of their stand-ins."""
         own = np.where(self.inverse > 0, self.share, 0.0)
         return (self.share - own)[:, None], (self.inverse - own)[:, None]
@@ -87,6 +93,9 @@ class Side:
         bound = np.where(below_kink, self.tilt * level, 1 - (1 - level) / self.tilt)
         return bound, np.where(below_kink, self.tilt, 1 / self.tilt)
 
+    def _mixed(self, level: np.ndarray) -> np.ndarray:
+        return level + self.unseen * (self._tilted(level)[0] - level)
+
     def _tilt_term(self, values: np.ndarray) -> np.ndarray:
         # Tilting the table alone would do nothing: the doubly robust correction would undo it.
         level = tables.cdf(self.table, values)
@@ -95,5 +104,5 @@ class Side:
             self.table, tables.LEVELS, self.low, self.high, ones, -ones, values
         )
         bound, slope = self._tilted(level)
-        unseen, stand_in = self._unseen_weights()
+        unseen, stand_in = self.unseen_weights()
         return unseen * (bound - level) + stand_in * (slope - 1) * surprise

@@ -79,6 +79,7 @@ class _Layout:
             prior=prior,
             families=self._families(n_parameters),
             within_ties=np.pad(self.within_ties, ((0, n_parameters - len(self.knots)), (0, 0))),
+            tails=np.pad(self.tails, ((0, n_parameters - len(self.knots)), (0, 0))),
             monotone=True,
         )
 
@@ -108,6 +109,7 @@ class _Layout:
         self.mass = knot_mass(self.knots, points, weight)
         self.rank = (np.cumsum(self.mass) - self.mass / 2) / self.mass.sum()
         self.middle = int(np.clip(np.searchsorted(self.rank, 0.5), 1, len(self.knots) - 2))
+        self.core = np.diff(np.interp([0.25, 0.75], self.rank, self.knots))[0] / 2
 
     def _common_curves(self) -> np.ndarray:
         """A basis of all curves through the knots, and the ways in which they may bend."""
@@ -133,6 +135,10 @@ class _Layout:
         offer(_ORDINARY * outward, 0.1 * rich, always=True)
         offer(self.level * ramps * np.sqrt(2 / len(widths)), 0.05 * rich)
         offer(_ORDINARY * ramps * widths, 0.03 * rich)
+        # The mean of a skewed outcome lies in its tail, which need not follow the bulk's slope.
+        far = np.abs(knots[1:] + knots[:-1] - 2 * knots[middle]) / 2 > 3 * self.core
+        if far.any():
+            offer(_ORDINARY * (ramps * widths)[:, far], 1.0 if rich > 1 else 0.5)
         for hinge in np.c_[rising, falling].T:
             offer(2 * _ORDINARY * hinge, 0.12 / len(inner))
         tied = np.full(len(widths), False)
@@ -142,6 +148,8 @@ class _Layout:
             if inside.any():
                 offer(_ORDINARY * (ramps * widths)[:, inside].sum(axis=1), 0.5, always=True)
                 offer(_ORDINARY * (ramps * widths)[:, inside], 0.3, always=True)
+        low, high = np.clip(np.searchsorted(self.rank[inner], [0.06, 0.91]), 0, len(inner) - 1)
+        self.tails = to_basis @ np.c_[falling[:, low], rising[:, high]]
         self.within_ties = to_basis @ ramps[:, tied]
         self.sizes["level"] = columns[:1], np.ones(1)
         self.sizes["slope"] = columns[1:2], np.ones(1)

@@ -53,6 +53,8 @@ class CurveForm(Form):
     """For each hypothesis, the sets of parameters that it sets to 0, with their natural sizes."""
     within_ties: np.ndarray | None = None
     """(p, k): directions of theta that bend g only inside a tie of y0."""
+    tails: np.ndarray | None = None
+    """(p, 2): directions of theta that steepen g in either far tail of y0."""
     monotone: bool = False
     linear_in_theta = True
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from econml_cqc._arrays import tame
 from econml_cqc._compiled import kernel
-from econml_cqc.nuisance.table import LEVELS
+from econml_cqc._parallel import map_chunks
+from econml_cqc.nuisance.table import LEVELS, trapezoid_weights
 
 _SMALLEST_TIE = 0.005
 _MOST_LATTICE_VALUES = 400
@@ -72,6 +73,13 @@ class OutcomeScale:
         outcome = np.where(last < 0, self.centre + self.scale * (unfolded - self.below), above_tie)
         return np.clip(outcome, *self.bounds)
 
+    def mean(self, table: np.ndarray) -> np.ndarray:
+        """Each row's expected outcome, in the data's units."""
+        weights = trapezoid_weights(LEVELS)
+        if not len(self.values):
+            return self.fold(table @ weights.astype(table.dtype))
+        return np.concatenate(map_chunks(lambda r: self.fold(table[r]) @ weights, len(table), 1))
+
     def narrow(self, unfolded: np.ndarray) -> np.ndarray:
         """To the plain scale, keeping just enough of each tie's interval to order its rows."""
         if not len(self.values):
@@ -100,7 +108,7 @@ class OutcomeScale:
 
 
 def build_scales(outcome: np.ndarray, arm: np.ndarray, n_arms: int) -> tuple[OutcomeScale, ...]:
-    """Each arm's scale. Arms that share a tie give it one width, so no effect stays the identity."""
+    """Each arm's scale. Arms that share a tie give it one width, so no effect is the identity."""
     ordered = np.sort(outcome)
     centre = float(ordered[len(ordered) // 2])
     firsts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from econml_cqc._shrinkage import Shrinkage, posterior_covariance
+from econml_cqc._shrinkage import Shrinkage
 from econml_cqc.loss import moments
 from econml_cqc.loss.objective import Objective
 from econml_cqc.models.curves import CurveForm
@@ -25,13 +25,25 @@ from econml_cqc.solvers.newton import (
 
 _MAX_STEPS = 40
 _STEPS_WITH_CHOICE = 8
+_MEMORY = 8
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveSolution(Solution):
-    shrinkage: Shrinkage
+    choices: list[tuple[float, Shrinkage]]
+    """The rival choices of ridges that theta averages over, with their probabilities."""
+    disagreement: np.ndarray
+    """The covariance of their estimates."""
     weighting: np.ndarray
     """H S⁻¹."""
+    slack: np.ndarray
+    """The covariance of the error that shrinkage leaves, and that the ranks cannot see."""
+    bends: float
+    """The posterior probability that the effect varies with y0."""
+
+    @property
+    def freedom(self) -> float:
+        return 1 + sum(chance * choice.freedom for chance, choice in self.choices)
 
 
 def solve_adaptively(
@@ -44,9 +56,11 @@ def solve_adaptively(
     if form.prior is None:
         raise ValueError("This form has no groups of parameters to choose among.")
     theta = _rough_fit(form, pilot)
+    # What a tilt does to g is largely known, so bounds are shrunk towards that and not towards 0.
+    centre = theta if objective.treated.tilt != 1 else np.zeros_like(theta)
     seed = int(rng.integers(2**31))
     units = moments.count_units(objective)
-    variances, previous, length, path = None, None, 1.0, []
+    variances, path = None, []
     anchor, refreshes = None, 0
     for count in range(_MAX_STEPS):
         if anchor is None:
@@ -55,37 +69,56 @@ def solve_adaptively(
             weighting = hessian @ floored_inverse(noise) * len(objective)
             precision = weighting @ hessian
             precision = (precision + precision.T) / 2
-            anchor, previous, refreshes, chosen_at = theta, None, refreshes + 1, count
-        score = precision @ theta - weighting @ objective.gradient(form, theta)
+            anchor, refreshes, chosen_at = theta, refreshes + 1, count
+            visited, scores = [], []
+        visited.append(theta)
+        scores.append(precision @ (theta - centre) - weighting @ objective.gradient(form, theta))
+        score = scores[-1]
         if count < _STEPS_WITH_CHOICE or count == chosen_at:
             shrinkage = form.prior.choose(precision, score, variances)
             variances = shrinkage.variances
-            posterior = posterior_covariance(shrinkage.covariance, precision)
-        step = posterior @ score - theta
-        path.append(np.sqrt(max(step @ precision @ step, 0)))
-        if previous is not None:
-            # H is approximate: a secant on the last two steps says how far to trust it.
-            carried = step @ precision @ previous / (previous @ precision @ previous)
-            length = float(np.clip(length / max(1 - carried, 0.1), 0.1, 1.2))
-        theta = theta + length * step / max(1, _movement(form, pilot, length * step) / 0.75)
-        previous = step
-        freedom = 1 + shrinkage.freedom.sum()
+        points = np.array(visited[-_MEMORY:])
+        steps = np.array(scores[-_MEMORY:]) @ shrinkage.posterior + centre - points
+        mix = _best_mix(steps @ precision @ steps.T)
+        path.append(np.sqrt(max(mix @ steps @ precision @ (mix @ steps), 0)))
+        score = mix @ np.array(scores[-_MEMORY:])
+        step = mix @ (points + (1.0 if count < 3 else 0.8) * steps) - theta
+        theta = theta + step / max(1, _movement(form, pilot, step) / 0.75)
+        freedom = 1 + shrinkage.freedom
         if refreshes < 6 and _movement(form, pilot, theta - anchor) > 0.15 * refreshes:
             anchor = None
-        elif path[-1] < 0.15 * np.sqrt(freedom):
+        elif path[-1] < (0.1 + 0.005 * count) * np.sqrt(freedom):
             break
+    if count >= _STEPS_WITH_CHOICE:
+        latest = form.prior.choose(precision, score, variances)
+    else:
+        latest = shrinkage
+    choices = form.prior.rivals(precision, score, latest)
+    chances = np.array([chance for chance, _ in choices])
+    offsets = np.array([(choice.posterior - shrinkage.posterior) @ score for _, choice in choices])
+    apart = offsets - chances @ offsets
+    disagreement = (apart.T * chances) @ apart
+    unexplained = np.eye(len(theta)) - latest.posterior @ precision
+    slack = unexplained @ (latest.covariance + latest.doubt) @ unexplained.T
+    if form.tails is not None:
+        slack += 0.5 * form.tails @ form.tails.T
     return AdaptiveSolution(
-        theta=theta,
+        slack=slack + disagreement + 0.05 * latest.posterior,
+        bends=sum(chance * _bends(form, choice) for chance, choice in choices),
+        theta=theta + chances @ offsets,
         path=np.array(path),
         path_label="step, in standard errors",
         problem=unconverged(path[-1] / np.sqrt(freedom), len(path)),
-        shrinkage=shrinkage,
+        choices=choices,
+        disagreement=disagreement,
         weighting=weighting,
     )
 
 
 def pilot_of(form: CurveForm, objective: Objective, rng: np.random.Generator) -> Objective:
-    return objective.subsample(PILOT_ROWS + len(objective) // 100 + 10 * len(form.ridge), rng)
+    p = len(form.ridge)
+    affordable = int(np.clip(1e8 / p**2, PILOT_ROWS, 20_000))
+    return objective.subsample(affordable + len(objective) // 100 + 10 * p, rng)
 
 
 def floored_inverse(covariance: np.ndarray) -> np.ndarray:
@@ -96,14 +129,36 @@ def floored_inverse(covariance: np.ndarray) -> np.ndarray:
     return (vectors / np.maximum(values, 2e-5)) @ vectors.T
 
 
+def _bends(form: CurveForm, choice: Shrinkage) -> float:
+    if form.prior is None or form.families is None or (form.prior.inclusion == 1).all():
+        return 1.0
+    in_y = np.any(list(form.families["pure_shift"].values()), axis=0)
+    optional = form.prior.touches(in_y) & (form.prior.inclusion < 1)
+    return float(1 - np.prod(1 - choice.support[optional]))
+
+
+def _best_mix(products: np.ndarray) -> np.ndarray:
+    """Anderson's weights, summing to 1, for the mix of recent points whose step is shortest.
+
+    H is only approximate, most of all near heaped outcomes, and plain steps would swing there.
+    """
+    latest = np.eye(len(products))[-1]
+    differences = np.eye(len(products))[:-1] - latest
+    # The ridge falls back on the latest point where the others teach nothing.
+    ridge = (0.02 * products[-1, -1] + 1e-12) * np.eye(len(differences))
+    normal = differences @ products @ differences.T + ridge
+    return latest - np.linalg.solve(normal, differences @ products[-1]) @ differences
+
+
 def _rough_fit(form: CurveForm, pilot: Objective) -> np.ndarray:
     """A few steps on the loss itself, which cannot go astray as Newton's on the equations can."""
     penalty = form.ridge * noise_per_curvature(pilot)
-    start = plug_in_start(form, pilot, penalty)
+    # The plug-in curve is smooth already, and a full ridge would drag a large effect far off.
+    start = plug_in_start(form, pilot, penalty / 100)
     if pilot.treated.tilt != 1:
         return start  # a tilted side has a derivative, but no loss in closed form
-    solver = Newton(tolerance=0.7 * np.sqrt(len(penalty)), max_steps=8)
-    return solver.descend(form, pilot, pilot, penalty, start).theta
+    solver = Newton(tolerance=1.0, max_steps=8)
+    return solver.descend(form, pilot, pilot, penalty, start, centre=start).theta
 
 
 def _noise(
@@ -116,7 +171,7 @@ def _noise(
 ) -> np.ndarray:
     """The observed covariance of a row's gradient, steadied by the one that the tables imply."""
     p = len(theta)
-    draws = int(np.clip(600_000 / (p + pilot.points.shape[1]), 6000, 12_000))
+    draws = 6000 if len(objective) < 6000 or p > 100 else 18_000
     simulated = moments.simulated_noise(pilot, form, theta, draws, np.random.default_rng(seed))
     observed = moments.observed_noise(
         pilot if objective.cluster is None else objective, form, theta

@@ -20,7 +20,7 @@ class Newton(Solver):
     """BFGS from the plug-in estimate and its Hessian, until a step is small beside the noise.
 
     Args:
-        tolerance: Stop when the step left is below this many standard errors.
+        tolerance: Stop when the step left is below this many standard errors a parameter.
         max_steps: Warn if that has not happened after this many steps.
     """
 
@@ -49,12 +49,16 @@ class Newton(Solver):
         pilot: Objective,
         penalty: np.ndarray,
         theta: np.ndarray,
+        centre: np.ndarray | float = 0.0,
     ) -> Solution:
-        """Minimise `objective` from theta, with curvature from its subsample `pilot`."""
+        """Minimise `objective` from theta, with a ridge towards `centre`.
+
+        The curvature comes from `pilot`, a subsample.
+        """
 
         def evaluate(theta: np.ndarray) -> tuple[float, np.ndarray]:
             loss, gradient = objective.loss_and_gradient(form, theta)
-            return loss + penalty @ theta**2 / 2, gradient + penalty * theta
+            return loss + penalty @ (theta - centre) ** 2 / 2, gradient + penalty * (theta - centre)
 
         unit = noise_per_curvature(objective)
         loss, gradient = evaluate(theta)
@@ -65,7 +69,7 @@ class Newton(Solver):
                 inverse = stable_inverse(moments.hessians(pilot, form, theta)[0] + np.diag(penalty))
             step = -inverse @ gradient
             left = np.sqrt(max(-step @ gradient, 0) / unit)
-            if left < self.tolerance:
+            if left < self.tolerance * np.sqrt(len(theta)):
                 return Solution(theta, np.array(path))
             for length in 0.25 ** np.arange(12 if left > 3 else 4):
                 new_loss, new_gradient = evaluate(theta + length * step)
@@ -85,7 +89,9 @@ class Newton(Solver):
                 inverse -= np.outer(turned, step) + np.outer(step, turned)
             theta, loss, gradient = theta + step, new_loss, new_gradient
             path.append(loss)
-        return Solution(theta, np.array(path), problem=unconverged(left, len(path) - 1))
+        return Solution(
+            theta, np.array(path), problem=unconverged(left / np.sqrt(len(theta)), len(path) - 1)
+        )
 
 
 def unconverged(standard_errors: float, steps: int) -> str | None:

@@ -68,8 +68,8 @@ def _about_outliers(data: Dataset, schema: Schema) -> Iterator[str]:
     for _, value, low, high in _wild_values(data.outcome[:, None]):
         yield (
             f"Y has an extreme outlier: {value:g}, where 98% of its values lie between {low:g} "
-            f"and {high:g}. Mean effects hang on such values, while effects at a quantile or a "
-            "y0 hardly do. Check that it is not an error or a code for a missing value."
+            f"and {high:g}. Such a value can swamp the fit, and its mean effects above all. Check "
+            "that it is not an error or a code for a missing value; if it is real, cap Y."
         )
     for matrix, columns in ((data.modifiers, schema.modifiers), (data.controls, schema.controls)):
         for position, value, low, high in _wild_values(matrix):

@@ -2,9 +2,9 @@
 
 import datetime
 import pickle
-import subprocess
-import sys
+import re
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -298,5 +298,5 @@ def test_schema_pickles_and_does_not_grow_with_the_rows():
 
 
 def test_optional_libraries_are_not_imported():
-    code = "import sys, econml_cqc.inputs; sys.exit('polars' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+    for path in Path(limits.__file__).parent.glob("*.py"):
+        assert not re.search(r"^(import|from) (polars|pyarrow)", path.read_text("utf-8"), re.M)

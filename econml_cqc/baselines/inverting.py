@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._arrays import spaced_rows
+from econml_cqc._compiled import kernel
 from econml_cqc._parallel import single_threaded_blas
 from econml_cqc.baselines._base import Query
 from econml_cqc.baselines._smoother import SmoothedBaseline
+from econml_cqc.nuisance.table import LEVELS
 
 _CELLS = 2**25
 _SEARCH_LEVELS = (np.arange(8) + 0.5) / 8
@@ -97,7 +99,10 @@ class InvertingCQC(SmoothedBaseline):
             return query.values.copy()
         outcomes = self._outcomes[query.target]
         candidates = outcomes[spaced_rows(len(outcomes), max(256, _CELLS // len(self._rows.arm)))]
-        treated = self._sides[query.target].cdf(self._standardise(candidates))
+        side = self._sides[query.target]
+        treated = _along_grid(
+            side.table, LEVELS, side.high, side.inverse, self._standardise(candidates)
+        )
         g = np.empty(query.values.shape)
         with single_threaded_blas():
             for at, weights in self._weights(query, bandwidth):
@@ -118,3 +123,25 @@ class InvertingCQC(SmoothedBaseline):
             for k in (arm, 0)
         )
         return treated - untreated
+
+
+@kernel
+def _along_grid(
+    table: np.ndarray,
+    levels: np.ndarray,
+    outcome: np.ndarray,
+    inverse: np.ndarray,
+    grid: np.ndarray,
+) -> np.ndarray:
+    """Each row's doubly robust CDF on one increasing grid, in a single walk along its table."""
+    out = np.zeros((len(table), len(grid)))
+    for i in range(len(table)):
+        row, edges = out[i], np.searchsorted(grid, table[i])
+        for cell in range(len(levels) - 1):
+            start = np.float64(table[i, cell])
+            slope = (levels[cell + 1] - levels[cell]) / (table[i, cell + 1] - start)
+            for k in range(edges[cell], edges[cell + 1]):
+                row[k] = (1 - inverse[i]) * (levels[cell] + slope * (grid[k] - start))
+        row[edges[-1] :] = 1 - inverse[i]
+        row[np.searchsorted(grid, outcome[i]) :] += inverse[i]
+    return out

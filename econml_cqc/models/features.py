@@ -34,7 +34,7 @@ class BasisForm(Form):
         return self.offset(y0) + (basis @ theta).reshape(y0.shape), lambda h: h.ravel() @ basis
 
     def predict(self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray) -> np.ndarray:
-        return predict_in_pieces(self, theta, rows, y0)
+        return in_pieces(lambda *piece: self.forward(theta, *piece)[0], rows, y0)
 
     def jacobian(self, rows: np.ndarray, y0: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.concatenate(
@@ -54,15 +54,13 @@ def _pieces(y0: np.ndarray) -> list[slice]:
     return [slice(first, first + size) for first in range(0, len(y0), size)]
 
 
-def predict_in_pieces(
-    form: Form, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray
-) -> np.ndarray:
-    """`forward` in bounded memory, for forms that hold many numbers for each point."""
+def in_pieces(predict: Callable, rows: np.ndarray, y0: np.ndarray) -> np.ndarray:
+    """`predict(rows, y0)` in bounded memory, for forms that hold many numbers for each point."""
     g = np.empty(y0.shape)
     for at in _pieces(y0):
         for first in range(0, y0.shape[1], _POINTS_AT_ONCE):
             piece = at, slice(first, first + _POINTS_AT_ONCE)
-            g[piece] = form.forward(theta, rows[at], y0[piece])[0]
+            g[piece] = predict(rows[at], y0[piece])
     return g
 
 

@@ -20,13 +20,18 @@ class Fourier(Model, BaseEstimator):
     bandwidth : "auto" or float
         The length scale of an RBF kernel, in standard deviations. "auto" mixes length scales,
         and lets half of the waves vary along one input only, which suits many columns.
-    amplitude : float
+    amplitude : "auto" or float
         The prior size of the waves' sum, in standard deviations of the outcome. It sets how
-        strongly `penalty="auto"` shrinks them.
+        strongly `penalty="auto"` shrinks them. "auto" falls with the number of columns, as each
+        gives the waves more noise to fit.
     """
 
     def __init__(
-        self, n_features: int = 128, *, bandwidth: float | str = "auto", amplitude: float = 0.3
+        self,
+        n_features: int = 128,
+        *,
+        bandwidth: float | str = "auto",
+        amplitude: float | str = "auto",
     ) -> None:
         self.n_features = n_features
         self.bandwidth = bandwidth
@@ -34,8 +39,11 @@ class Fourier(Model, BaseEstimator):
 
     def build(self, setting: Setting) -> Form:
         n_waves = positive_count(self.n_features, "n_features")
-        amplitude = positive_number(self.amplitude, "amplitude")
         n_inputs, rng = setting.features.shape[1] + 1, setting.rng
+        if is_auto(self.amplitude):
+            amplitude = 1.2 / np.sqrt(n_inputs)
+        else:
+            amplitude = positive_number(self.amplitude, "amplitude", ' or "auto"')
         frequencies = rng.standard_normal((n_inputs, n_waves))
         if is_auto(self.bandwidth):
             frequencies *= rng.uniform(0.7, 2.0, n_waves) / np.sqrt(n_inputs)

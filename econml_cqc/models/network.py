@@ -1,14 +1,16 @@
 """A small fully connected network of (y0, x), with its gradient by backpropagation."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from econml_cqc._compiled import kernel
 from econml_cqc._settings import one_of, positive_count
 from econml_cqc.models.base import Form, Model, Pullback, Setting
-from econml_cqc.models.features import predict_in_pieces
+from econml_cqc.models.features import in_pieces
 from econml_cqc.models.units import Units
 
 
@@ -65,31 +67,55 @@ class _Layers:
 
     def forward(self, theta: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, Pullback]:
         """`inputs` ends with a row of ones, and sets the precision of the arithmetic."""
-        theta = theta.astype(inputs.dtype, copy=False)
+        theta = theta.astype(inputs.dtype)
         weights = [theta[at].reshape(s) for at, s in zip(self.spans, self.shapes, strict=True)]
         signals = [inputs]
         for matrix in weights[:-1]:
-            signal = np.empty((len(matrix) + 1, inputs.shape[1]), inputs.dtype)
-            signal[-1] = 1
-            units = np.dot(matrix, signals[-1], out=signal[:-1])
-            if self.relu:
-                np.maximum(units, 0, out=units)
-            else:
-                np.tanh(units, out=units)
+            signal = _affine(matrix, signals[-1], self.relu)
+            if not self.relu:
+                # NumPy's tanh is vectorised, and a compiled loop's is not.
+                np.tanh(signal[:-1], out=signal[:-1])
             signals.append(signal)
 
         def pull_back(h: np.ndarray) -> np.ndarray:
-            gradient = np.empty(self.size)
-            error = h.astype(inputs.dtype, copy=False).reshape(1, -1)
-            for layer in range(len(weights) - 1, -1, -1):
-                gradient[self.spans[layer]] = np.dot(error, signals[layer].T).ravel()
-                if layer:
-                    units = signals[layer][:-1]
-                    error = np.dot(weights[layer][:, :-1].T, error)
-                    error *= units > 0 if self.relu else 1 - units * units
-            return gradient
+            gradient = np.empty(self.size, inputs.dtype)
+            error = h.astype(inputs.dtype, order="C").reshape(1, -1)
+            for layer in range(len(weights) - 1, 0, -1):
+                own = gradient[self.spans[layer]]
+                error = _back(weights[layer], signals[layer], error, own, self.relu)
+            gradient[self.spans[0]] = np.dot(error, inputs.T).ravel()
+            return gradient.astype(float, copy=False)
 
         return np.dot(weights[-1][0], signals[-1]), pull_back
+
+
+@kernel
+def _affine(matrix: np.ndarray, below: np.ndarray, rectify: bool) -> np.ndarray:
+    """The layer's units, and then a row of ones."""
+    signal = np.empty((len(matrix) + 1, below.shape[1]), below.dtype)
+    signal[-1] = 1
+    units = np.dot(matrix, below, signal[:-1]).ravel()
+    if rectify:
+        for k in range(len(units)):
+            units[k] = units[k] * (units[k] > 0)
+    return signal
+
+
+@kernel
+def _back(
+    matrix: np.ndarray, below: np.ndarray, error: np.ndarray, gradient: np.ndarray, relu: bool
+) -> np.ndarray:
+    """Fill in this layer's gradient, and return the error of the hidden layer below it."""
+    np.dot(error, below.T, gradient.reshape(matrix.shape))
+    passed = np.dot(matrix.T, error)[:-1]
+    flat, units = passed.ravel(), below.ravel()
+    if relu:
+        for k in range(len(flat)):
+            flat[k] *= units[k] > 0
+    else:
+        for k in range(len(flat)):
+            flat[k] *= 1 - units[k] * units[k]
+    return passed
 
 
 def _stack(rows: np.ndarray, y0: np.ndarray, dtype: type) -> np.ndarray:
@@ -99,8 +125,22 @@ def _stack(rows: np.ndarray, y0: np.ndarray, dtype: type) -> np.ndarray:
 
 
 class _NetworkForm(Form):
+    """Fitted in single precision, which is twice as fast, and asked in double."""
+
+    reads_columns = True
+
+    @abstractmethod
+    def _pass(
+        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray, dtype: type
+    ) -> tuple[np.ndarray, Pullback]: ...
+
+    def forward(
+        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray
+    ) -> tuple[np.ndarray, Pullback]:
+        return self._pass(theta, rows, y0, np.float32)
+
     def predict(self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray) -> np.ndarray:
-        return predict_in_pieces(self, theta, rows, y0)
+        return in_pieces(lambda *piece: self._pass(theta, *piece, np.float64)[0], rows, y0)
 
 
 class _ResidualForm(_NetworkForm):
@@ -116,37 +156,35 @@ class _ResidualForm(_NetworkForm):
         gap = (setting.plug_in - setting.test_points).mean(axis=1)
         weights[-1] = np.average(gap, weights=setting.weight)
         self.start = np.r_[weights, np.zeros(n_inputs)]
-        self.ridge = np.r_[np.full(layers.size - 1, _WEIGHT_DECAY), 0, np.ones(n_inputs)]
+        # More inputs make single rows easier to pick out, so the weights need a tighter prior.
+        self.ridge = np.r_[np.full(layers.size - 1, 0.45 * n_inputs**1.5), 0, np.ones(n_inputs)]
 
-    def forward(
-        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray
+    def _pass(
+        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray, dtype: type
     ) -> tuple[np.ndarray, Pullback]:
-        inputs = _stack(rows, (y0 - self.y0_centre) / self.y0_scale, np.float64)
+        inputs = _stack(rows, (y0 - self.y0_centre) / self.y0_scale, dtype)
         size = self.layers.size
         output, pull_back = self.layers.forward(theta[:size], inputs)
-        g = y0 + (output + theta[size:] @ inputs[:-1]).reshape(y0.shape)
-        return g, lambda h: np.concatenate([pull_back(h), inputs[:-1] @ h.ravel()])
-
-
-_WEIGHT_DECAY = 3.0
+        g = y0 + (output + theta[size:].astype(dtype) @ inputs[:-1]).reshape(y0.shape)
+        return g, lambda h: np.concatenate([pull_back(h), inputs[:-1] @ h.ravel().astype(dtype)])
 
 
 class _BareForm(_NetworkForm):
     def __init__(self, layers: _Layers, setting: Setting) -> None:
         self.layers, self.units = layers, Units.of(setting)
         self.gradient_scale = self.units.scale
-        # The start and the single precision that deep-learning libraries use by default.
+        # The start that deep-learning libraries use by default.
         self.start = setting.rng.uniform(-1, 1, layers.size) / np.sqrt(layers.fan_in)
         self.ridge = np.r_[np.ones(layers.size - 1), 0]
 
     def encode(self, features: np.ndarray) -> np.ndarray:
         return self.units.feature_centre + self.units.feature_scale * features
 
-    def forward(
-        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray
+    def _pass(
+        self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray, dtype: type
     ) -> tuple[np.ndarray, Pullback]:
         centre, scale = self.units.centre, self.units.scale
-        inputs = _stack(rows, centre + scale * y0, np.float32)
+        inputs = _stack(rows, centre + scale * y0, dtype)
         output, pull_back = self.layers.forward(theta, inputs)
         g = (output.astype(float).reshape(y0.shape) - centre) / scale
         return g, lambda h: pull_back(h) / scale

@@ -23,6 +23,8 @@ class RawLinear(Model, BaseEstimator):
 class _RawLinearForm(BasisForm):
     """theta is the shift's intercept and slopes, and then the scale's."""
 
+    reads_columns = True
+
     def __init__(self, setting: Setting) -> None:
         units = Units.of(setting)
         self.centre, self.gradient_scale = units.centre / units.scale, units.scale
@@ -55,12 +57,16 @@ class _RawLinearForm(BasisForm):
 def _forward(
     theta: np.ndarray, rows: np.ndarray, y0: np.ndarray, centre: float, scale: float
 ) -> np.ndarray:
-    width = rows.shape[1]
-    shifts, slopes = rows @ theta[:width], rows @ theta[width:]
+    width, parts = rows.shape[1], np.zeros((2, len(rows)))
+    for j in range(width):
+        shift, slope = theta[j], theta[width + j]
+        for i in range(len(rows)):
+            parts[0, i] += shift * rows[i, j]
+            parts[1, i] += slope * rows[i, j]
     g = np.empty(y0.shape)
     for m in range(y0.shape[1]):
         for i in range(y0.shape[0]):
-            g[i, m] = shifts[i] * (1 / scale) + slopes[i] * (y0[i, m] + centre) - centre
+            g[i, m] = parts[0, i] * (1 / scale) + parts[1, i] * (y0[i, m] + centre) - centre
     return g
 
 
@@ -73,4 +79,11 @@ def _pull_back(
         for i in range(y0.shape[0]):
             sums[0, i] += h[i, m] * (1 / scale)
             sums[1, i] += h[i, m] * (y0[i, m] + centre)
-    return (sums @ rows).ravel()
+    gradient = np.empty((2, rows.shape[1]))
+    for j in range(rows.shape[1]):
+        shift = slope = 0.0
+        for i in range(len(rows)):
+            shift += sums[0, i] * rows[i, j]
+            slope += sums[1, i] * rows[i, j]
+        gradient[0, j], gradient[1, j] = shift, slope
+    return gradient.ravel()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from econml_cqc._settings import is_auto, one_of, positive_count, positive_numbe
 from econml_cqc.loss import kernels
 from econml_cqc.loss.objective import Objective
 from econml_cqc.models.base import Form
+from econml_cqc.nuisance.table import share_below
 from econml_cqc.solvers.base import Solution, Solver
 from econml_cqc.solvers.preparation import divergence, prepare, read_start
 
@@ -142,7 +144,7 @@ class _FirstOrder(Solver, BaseEstimator):
             if self.fresh_points:
                 yield from _at_fresh_points(form, part, size, rng)
             else:
-                yield from [lambda theta, part=part: part.gradient(form, theta)] * size  # type: ignore[misc]
+                yield from [partial(part.gradient, form)] * size
             left -= size
 
 
@@ -195,24 +197,36 @@ def _at_fresh_points(
     plain = objective.barrier is None and objective.repeat is None and objective.treated.tilt == 1
     if not plain or n > _AUTO_BATCH:
         for points, target in dealt:
-            yield lambda theta, at=replace(objective, points=points, target=target): at.gradient(  # type: ignore[misc]
-                form, theta
-            )
+            yield partial(replace(objective, points=points, target=target).gradient, form)
         return
 
     *side, observed, modelled = objective.treated.kernel_arguments()
     side += [observed / n, modelled / n]
-    rows = objective.rows
+    rows, low, high = objective.rows, objective.treated.low, objective.treated.high
+    if getattr(form, "reads_columns", False):
+        # A form that works down each column of its rows is faster if those are contiguous.
+        rows = np.asfortranarray(rows)
+    # Inverse probability weighting never looks at the table.
+    unmodelled = not modelled.any()
 
-    def gradient(theta: np.ndarray) -> np.ndarray:
+    def gradient(points: np.ndarray, target: np.ndarray, theta: np.ndarray) -> np.ndarray:
         g, pull_back = form.forward(theta, rows, points)
-        h = kernels.robust_cdf(*side, g)
+        h = _weighted_steps(low, high, side[-2], g) if unmodelled else kernels.robust_cdf(*side, g)
         h -= target
         return pull_back(h)
 
-    for points, target in dealt:  # noqa: B007
-        target /= n
-        yield gradient
+    for points, target in dealt:
+        yield partial(gradient, points, target / n)
+
+
+@kernel
+def _weighted_steps(
+    low: np.ndarray, high: np.ndarray, weight: np.ndarray, g: np.ndarray
+) -> np.ndarray:
+    h = np.empty(g.shape)
+    for i in range(len(g)):
+        h[i, 0] = weight[i] * share_below(low[i], high[i], g[i, 0])
+    return h
 
 
 @kernel

@@ -9,9 +9,10 @@ from econml_cqc._settings import positive_count, positive_number
 from econml_cqc.loss.objective import Objective
 from econml_cqc.models.base import Form
 from econml_cqc.solvers.base import Solution, Solver
-from econml_cqc.solvers.preparation import divergence, prepare
+from econml_cqc.solvers.preparation import divergence, is_network, prepare
 
 _WINDOW = 10
+_NETWORK_POINTS = 8000
 
 
 class LBFGS(Solver, BaseEstimator):
@@ -43,6 +44,10 @@ class LBFGS(Solver, BaseEstimator):
         max_steps = positive_count(self.max_steps, "max_steps")
         tolerance = positive_number(self.tolerance, "tolerance", or_zero=True)
         penalty = np.zeros(len(form.start)) + penalty
+        n_points = max(6, _NETWORK_POINTS // len(objective))
+        if is_network(form) and n_points < objective.points.shape[1]:
+            # A network pays in full for each point, and a few a row already average well.
+            objective = objective.redraw(n_points, rng)
         coordinates = prepare(form, objective, penalty, self.start, rng)
         # A free shift gains var(h) / (2·n·density), and an indicator's variance is about 1/6.
         variance = np.mean(objective.treated.noise**2 + objective.untreated.noise**2) / 6

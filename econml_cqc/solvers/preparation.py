@@ -16,6 +16,10 @@ _ROWS_SEEN = 1024
 _FEW_PARAMETERS = 40
 
 
+def is_network(form: Form) -> bool:
+    return not form.linear_in_theta and len(form.start) > _FEW_PARAMETERS
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """theta = origin + basis·z, chosen so that the loss has about unit curvature in z."""
@@ -96,29 +100,46 @@ def _whiten(
 ) -> Coordinates:
     density = float(weights.sum())
     if form.linear_in_theta:
-        curvature, floor = form.curvature(part.rows, part.points, weights), 1e-12
+        curvature = form.curvature(part.rows, part.points, weights)
     else:
         # Pulled back, random signs have the Gauss-Newton curvature as their covariance.
         some = np.s_[:, :: max(1, weights.shape[1] // 2)]
         root = np.sqrt(weights[some] * weights.size / weights[some].size)
         pull_back = form.forward(theta, part.rows, np.ascontiguousarray(part.points[some]))[1]
-        few = len(theta) <= _FEW_PARAMETERS
+        few = not is_network(form)
         signs = rng.choice([-1.0, 1.0], (32 + 8 * len(theta) * few, *root.shape))
         probes = np.array([pull_back(sign * root) for sign in signs]) / np.sqrt(len(signs))
         if not few:
             diagonal = (probes**2).sum(axis=0) + penalty
             scale = 1 / np.sqrt(np.maximum(diagonal, np.quantile(diagonal, 0.9) or 1.0))
             return Coordinates(theta, scale / np.linalg.norm(probes * scale, 2), density)
-        curvature, floor = probes.T @ probes, 1e-6
+        curvature = probes.T @ probes
     curvature = curvature + np.diag(penalty)
     # A parameter with no effect yet, such as a rate under a zero amplitude, keeps its own units.
     idle = np.diag(curvature) <= 0
     curvature[idle, idle] = density
     spread = np.sqrt(np.diag(curvature))
     values, vectors = np.linalg.eigh(curvature / spread / spread[:, None])
-    # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
-    root = (vectors / np.sqrt(np.maximum(values, floor))) @ vectors.T
-    return Coordinates(theta, root / spread[:, None], density)
+    axes = vectors / np.sqrt(np.maximum(values, 1e-12)) / spread[:, None]
+    if not form.linear_in_theta:
+        axes *= [_trusted_length(form, part, weights, theta, axis) for axis in axes.T]
+    # Turned back, the basis does not depend on the arbitrary signs of the eigenvectors.
+    return Coordinates(theta, axes @ vectors.T, density)
+
+
+def _trusted_length(
+    form: Form, part: Objective, weights: np.ndarray, theta: np.ndarray, axis: np.ndarray
+) -> float:
+    """How much of an axis to keep. One that is flat at the start may bend sharply further on."""
+    g = form.forward(theta, part.rows, part.points)[0]
+    reach = np.sqrt(weights.sum()) / 2
+    for length in 0.25 ** np.arange(15):
+        ends = theta + np.outer([-1, 1], length * reach * axis)
+        with np.errstate(all="ignore"):
+            low, high = (form.forward(end, part.rows, part.points)[0] for end in ends)
+            if np.sum(weights * (low + high - 2 * g) ** 2) < (reach / 2) ** 2:
+                break
+    return float(length)
 
 
 def divergence(form: Form, objective: Objective, theta: np.ndarray, remedy: str) -> str | None:

@@ -9,7 +9,7 @@ from econml_cqc.loss.objective import Objective
 from econml_cqc.models.base import Form
 from econml_cqc.nuisance.table import cdf_at, share_below
 from econml_cqc.solvers.base import Solution, Solver
-from econml_cqc.solvers.preparation import divergence, prepare
+from econml_cqc.solvers.preparation import divergence, is_network, prepare
 
 _AUTO_STEPS = 1000
 _ROWS_AT_ONCE = 8192
@@ -183,18 +183,20 @@ def _practical_pass(
     batches = np.array_split(rng.permutation(len(objective)), min(len(objective), _AUTO_STEPS))
     z, average = coordinates.zeros(), coordinates.zeros()
     reach = np.sqrt(coordinates.density)
-    # One row's curvature is about the number of directions, against 1 for the mean of many.
-    size, directions = len(batches[0]), len(z) if coordinates.basis.ndim == 2 else 4
-    rate = min(
-        0.5 * size / (size + directions), 30 / len(batches) if coordinates.basis.ndim == 2 else 1
-    )
+    size = len(batches[0])
+    if is_network(form):
+        rate, radius = 0.5 * size / (size + 4), 100 * reach
+    else:
+        # One row's curvature is about the number of parameters, against 1 for the mean of many.
+        # Beyond what it takes to forget the start, a larger rate only adds noise.
+        rate, radius = min(0.5 * size / (size + len(z)), 30 / len(batches)), 10 * reach
     path = np.empty(len(batches))
     for step, batch in enumerate(batches):
         theta = coordinates.theta(z)
         slope = coordinates.gradient(objective.take(batch).gradient(form, theta) + penalty * theta)
         path[step] = np.linalg.norm(slope)
         z -= _within(rate * slope, reach / 2)
-        z = _within(z, 10 * reach if coordinates.basis.ndim == 2 else np.inf)
+        z = _within(z, radius)
         average += (z - average) * 2 / (step + 2)
     return coordinates.theta(average), path
 

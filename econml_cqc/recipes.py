@@ -36,7 +36,8 @@ def paper_recipe(
     Parameters
     ----------
     model : "linear" or "mlp"
-        The shift-and-scale model, started at zero, or the 2 × 20 ReLU network.
+        The shift-and-scale model, started at zero, or the 2 × 20 ReLU network. The network
+        often diverges at the paper's learning rate: try 0.001.
     optimiser : "adam" or "gd"
         The paper's experiments use Adam; its Algorithm 1 prints gradient descent.
     learning_rate : float or sequence of float

@@ -157,7 +157,7 @@ class _ResidualForm(_NetworkForm):
         weights[-1] = np.average(gap, weights=setting.weight)
         self.start = np.r_[weights, np.zeros(n_inputs)]
         # More inputs make single rows easier to pick out, so the weights need a tighter prior.
-        self.ridge = np.r_[np.full(layers.size - 1, 0.45 * n_inputs**1.5), 0, np.ones(n_inputs)]
+        self.ridge = np.r_[np.full(layers.size - 1, 1.2 * n_inputs), 0, np.ones(n_inputs)]
 
     def _pass(
         self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray, dtype: type

@@ -67,7 +67,7 @@ def analyse(output, steps=1000):
     trial = load()
     caveat = (
         f"Colon trial: {len(trial)} patients, {trial.treated.sum()} treated. "
-        f"{trial.censored.mean():.0%} of the times are censored, and this analysis ignores that.\n"
+        f"{trial.censored.mean():.1%} of the times are censored, and this analysis ignores that.\n"
         "The effect compares distributions: it is one patient's only if treatment keeps ranks."
     )
     print(caveat)

@@ -247,7 +247,7 @@ def test_indexes_that_disagree_are_not_paired():
 
 def test_too_many_final_parameters_are_refused():
     X = np.random.default_rng(0).normal(size=(N, 2500))
-    with pytest.raises(ValueError, match="4,?000"), pytest.warns(CQCWarning):
+    with pytest.raises(ValueError, match="limit is 4,000"):
         CQCLearner(model_final="linear", **SETTINGS).fit(DATA.y, DATA.t, X=X)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -119,7 +119,27 @@ COLUMNS = {
 kinds = st.sampled_from(list(COLUMNS))
 
 
+def spanning_many_scales(**case):
+    return example(arms=[0.85, 0.15], outcome="many scales", **case)
+
+
 @seeded(40)
+@spanning_many_scales(
+    seed=3,
+    n=60,
+    modifiers=["mostly zero", "nearly constant"],
+    controls=["sorted"],
+    weight="sorted",
+    clusters=2,
+)
+@spanning_many_scales(
+    seed=35,
+    n=150,
+    modifiers=["many scales"],
+    controls=["heavy tails", "counts"],
+    weight="constant",
+    clusters=None,
+)
 @given(
     seed=st.integers(0, 1000),
     n=st.sampled_from([150, 60, 25, 12]),

@@ -51,7 +51,7 @@ def _draw_overlap(ax: Axes, counts: np.ndarray, names: list[str]) -> None:
     edges = np.linspace(0, 1, counts.shape[2] + 1)
     for k, histogram in enumerate(histograms):
         ax.stairs(histogram / histogram.sum(), edges, label=names[k], linewidth=2, **line_style(k))
-    ax.set(title="Overlap: best away from 0 and 1", xlabel=label, ylabel="Share of rows")
+    ax.set(title="Overlap: should avoid 0 and 1", xlabel=label, ylabel="Share of rows")
     _legend(ax)
 
 
@@ -61,7 +61,7 @@ def _draw_propensity(ax: Axes, calibration: np.ndarray, names: list[str]) -> Non
         ax.plot(*calibration[k], marker="o", markersize=4, label=names[k], **line_style(k))
     ax.plot([0, 1], [0, 1], color=INK, linewidth=0.8, zorder=1)
     ax.set(
-        title="Propensity: best on the diagonal",
+        title="Propensity: should follow the line",
         xlabel="Predicted chance, by tenths",
         ylabel="Share in that arm",
     )
@@ -85,7 +85,7 @@ def _draw_ranks(ax: Axes, counts: np.ndarray, names: list[str]) -> None:
     label = "noise, in the smallest arm"
     ax.axhspan(max(1 - noise, 0), 1 + noise, color="#E4E4E4", zorder=0, label=label)
     ax.axhline(1, color=INK, linewidth=0.8, zorder=1)
-    ax.set(title="Distributions: best flat", ylabel="Rows, over those expected")
+    ax.set(title="Distributions: should be flat", ylabel="Rows, over those expected")
     _legend(ax)
 
 
@@ -96,7 +96,7 @@ def _draw_path(ax: Axes, path: np.ndarray, label: str) -> None:
         ax.set_yscale("log")
         ax.yaxis.set_minor_formatter(LogFormatter(labelOnlyBase=True))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(title="Solver: best settling", xlabel="Step", ylabel=plain(label.capitalize(), 34))
+    ax.set(title="Solver: should settle", xlabel="Step", ylabel=plain(label.capitalize(), 34))
 
 
 def _legend(ax: Axes) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from econml_cqc.learner import CQCLearner
 from econml_cqc.plotting import _style
 from econml_cqc.plotting._grid import make_grid
-from econml_cqc.plotting._rows import curve_rows, describe_held, describe_row
+from econml_cqc.plotting._rows import curve_rows, describe_held, describe_omitted, describe_row
 
 
 def plot_effect(
@@ -60,9 +60,10 @@ def plot_effect(
         if not inside.all():
             ax.plot(grid.points, effect, linewidth=1, alpha=0.3, **style)
         label = "effect" if rows is None else _style.plain(describe_row(rows, k, chosen), 40)
-        dots = {"marker": "o", "markersize": 4, "markevery": list(tied)} if tied.any() else {}
+        if tied.any():
+            style.update(marker="o", markersize=4, markevery=list(tied))
         solid = np.where(inside, effect, np.nan)
-        curves += ax.plot(grid.points, solid, linewidth=2, label=label, **style, **dots)
+        curves += ax.plot(grid.points, solid, linewidth=2, label=label, **style)
         if bands is not None:
             ends = bands[0][k], bands[1][k]
             ax.fill_between(
@@ -70,10 +71,17 @@ def plot_effect(
             )
     ax.axhline(0, color=_style.INK, linewidth=0.8, zorder=1)
     ax.set(title=grid.title, xlabel=grid.axis_label(), ylabel=grid.effect_label())
+    ax.locator_params(axis="x", nbins=6)
     ax.spines[["top", "right"]].set_visible(False)
     if rows is not None:
         columns = 1 + (len(curves) > 6)
-        ax.legend(handles=curves, frameon=False, fontsize="small", handlelength=3, ncols=columns)
+        look: dict[str, Any] = {
+            "edgecolor": "none",
+            "framealpha": 0.9,
+            "fontsize": "small",
+            "handlelength": 3,
+        }
+        ax.legend(handles=curves, ncols=columns, **look)
 
     key = []
     if alpha is not None:
@@ -83,6 +91,8 @@ def plot_effect(
         key.append("Faint: few data.")
     if tied.any():
         key.append("Dots: ties, read at their top rank.")
+    if len(chosen) == 1:
+        key += describe_omitted(learner, rows, chosen[0])
     notes = [" ".join(key)] if key else []
     _style.write_notes(ax, [*notes, *describe_held(learner, chosen), _style.RANK_NOTE])
     return ax

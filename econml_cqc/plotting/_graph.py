@@ -55,7 +55,7 @@ def plot_graph(model: CausalModel, estimand: IdentifiedEstimand, *, ax: Axes | N
 
     given = ax is not None
     ax = axes_or_new(ax, (max(size[0] / 72 + 0.3, 6.0), (size[1] + _KEY) / 72 + 0.3))
-    scale = min(1.0, *(ax.bbox.size * 72 / ax.figure.dpi / size)) if given else 1.0
+    scale = min(1.0, *(np.array(ax.bbox.size) * 72 / ax.figure.dpi / size)) if given else 1.0
     ax.set(xlim=(-_PADDING, right + _PADDING), ylim=(bottom, height), aspect="equal")
     ax.set_axis_off()
 

@@ -74,7 +74,7 @@ class Grid:
         enough = (nearby.sum(axis=2) >= _FEWEST_NEARBY).all(axis=0)[:, None]
         if self.kind == "quantile":
             return enough
-        return enough & (nearby[0] @ _neighbours(self.points, y_edges).T > 0)
+        return enough & (nearby[0] @ _neighbours(self.points, y_edges).T >= _FEWEST_NEARBY)
 
     @property
     def title(self) -> str:
@@ -90,7 +90,7 @@ class Grid:
             given = f", given {', '.join(names) if len(names) <= 3 else 'X'}" if names else ""
             return plain(f"Quantile of {info.outcome_name}{given}", width)
         base = self.learner.arms_[self.pair[0]]
-        return plain(f"{info.outcome_name} if {info.treatment_name} = {base}{self._unit}", width)
+        return plain(f"{info.outcome_name}{self._unit} if {info.treatment_name} = {base}", width)
 
     def effect_label(self, width: int = 38) -> str:
         return plain(f"Effect on {self.learner.diagnostics_.outcome_name}{self._unit}", width)
@@ -166,7 +166,7 @@ def _ties(learner: CQCLearner, pair: tuple[int, int]) -> np.ndarray:
     info = learner.diagnostics_
     values, counts = np.unique(info.outcome_quantiles[pair[0]], return_counts=True)
     # In a small arm a single row fills several percentiles.
-    return values[counts > np.ceil(101 / info.arm_sizes[pair[0]])]
+    return values[counts > 1 + 100 // (info.arm_sizes[pair[0]] - 1)]
 
 
 def _untreated_range(

@@ -13,11 +13,19 @@ from numpy.typing import ArrayLike
 from econml_cqc.learner import CQCLearner
 from econml_cqc.plotting import _style
 from econml_cqc.plotting._grid import Grid, make_grid
-from econml_cqc.plotting._rows import columns_of, describe_held, find_column, levels_of, map_rows
+from econml_cqc.plotting._rows import (
+    columns_of,
+    describe_held,
+    describe_omitted,
+    find_column,
+    levels_of,
+    map_rows,
+)
 
 _COLOUR_MAP = "RdBu"
 # Fading to grey, as fading to white would look like no effect.
 _VEIL = 0.8
+_MOST_STRIPS, _MOST_RIBBONS = 25, 6
 
 
 def plot_heatmap(
@@ -50,13 +58,14 @@ def plot_heatmap(
     Returns:
         The axes.
     """
-    found = _evaluate(learner, column, y0, quantile, T0, T1, units)
+    found = _evaluate(learner, column, _MOST_STRIPS, y0, quantile, T0, T1, units)
     ax = _style.axes_or_new(ax, (7, 4.8 if found.column else 3.2))
     edges = _edges(found.grid.points), _edges(found.positions)
     mesh = ax.pcolormesh(*edges, found.effects, cmap=_COLOUR_MAP, norm=found.norm)
     veil = np.ma.masked_array(np.zeros(found.effects.shape), mask=found.supported)
     ax.pcolormesh(*edges, veil, cmap=ListedColormap([to_rgba(_style.GREY, _VEIL)]))
     ax.figure.colorbar(mesh, ax=ax, label=found.grid.effect_label(38 if found.column else 24))
+    ax.locator_params(axis="x", nbins=5)
     _label(ax, found, 60)
     return ax
 
@@ -72,7 +81,7 @@ def plot_surface(
     units: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw what `plot_heatmap` does as a surface, or as a ribbon for each level of a category.
+    """Draw what `plot_heatmap` does as a surface, or as ribbons for up to six levels.
 
     The arguments are those of `plot_heatmap`, but `ax` must have `projection="3d"`. The effect
     compares distributions: it is one person's only if treatment keeps ranks.
@@ -80,36 +89,9 @@ def plot_surface(
     Returns:
         The axes.
     """
-    found = _evaluate(learner, column, y0, quantile, T0, T1, units)
+    found = _evaluate(learner, column, _MOST_RIBBONS, y0, quantile, T0, T1, units)
     ax = _style.axes_or_new(ax, (7, 5.6), projection="3d")
-    colours = colormaps[_COLOUR_MAP](found.norm(found.effects))
-    faded = ~found.supported
-    colours[faded] += _VEIL * (to_rgba(_style.GREY) - colours[faded])
-    positions, heights = found.positions, found.effects
-    if found.levels is not None:
-        # Two edges a ribbon, then a gap: there is nothing between two levels.
-        positions = (positions[:, None] + [-0.3, 0.3, 0.3]).ravel()
-        heights, colours = (np.repeat(values, 3, axis=0) for values in (heights, colours))
-        colours[np.arange(len(positions)) % 3 > 0] = 0
-    mesh = np.meshgrid(found.grid.points, positions)
-    ax.plot_surface(*mesh, heights, facecolors=colours, rstride=1, cstride=1, shade=False)
-    # Outlines, or the parts with no effect would be white on white.
-    for k in np.flatnonzero(np.arange(len(positions)) % 3 < 2) if found.levels else (0, -1):
-        ax.plot(mesh[0][k], mesh[1][k], heights[k], color=_style.INK, linewidth=0.5, zorder=3)
-    ax.view_init(elev=24, azim=-125)
-    ax.set_box_aspect((4, 4, 2.8), zoom=0.92)
-    ax.locator_params(nbins=5)
-    ax.zaxis.set_rotate_label(False)
-    ax.set_zlabel(found.grid.effect_label(30), rotation=90, labelpad=8)
-    ax.xaxis.labelpad = ax.yaxis.labelpad = 10
-    ax.figure.colorbar(ScalarMappable(found.norm, _COLOUR_MAP), ax=ax, shrink=0.55)
-    _label(ax, found, 32)
-    if found.levels is not None:
-        # A level's name leans away from the plot, and the column's name clears the longest.
-        for name in ax.get_yticklabels():
-            name.set_horizontalalignment("right")
-        ax.tick_params(axis="y", pad=-3)
-        ax.yaxis.labelpad = 10 + 3 * min(max(map(len, found.levels)), 24)
+    _draw_surface(ax, found)
     return ax
 
 
@@ -132,13 +114,13 @@ class _Map:
         return Normalize(-reach, reach)
 
 
-def _evaluate(learner: CQCLearner, column: str | None, *question: Any) -> _Map:
+def _evaluate(learner: CQCLearner, column: str | None, most_levels: int, *question: Any) -> _Map:
     _style.check_learner(learner)
     if column is None and not columns_of(learner):
         grid = make_grid(learner, None, *question)
         return _Map(grid, None, np.zeros(1), [""], grid.effects(), grid.supported([]))
     column = columns_of(learner)[0] if column is None else find_column(learner, column, "column")
-    rows = map_rows(learner, column)
+    rows = map_rows(learner, column, most_levels)
     grid = make_grid(learner, rows, *question)
     if levels_of(learner, column) is None:
         positions, levels = rows[column].to_numpy(), None
@@ -146,6 +128,47 @@ def _evaluate(learner: CQCLearner, column: str | None, *question: Any) -> _Map:
         positions = np.arange(len(rows), dtype=float)
         levels = [_style.plain(_style.show(level), 24) for level in rows[column]]
     return _Map(grid, column, positions, levels, grid.effects(), grid.supported([column]))
+
+
+def _draw_surface(ax: Any, found: _Map) -> None:
+    colours = colormaps[_COLOUR_MAP](found.norm(found.effects))
+    faded = ~found.supported
+    colours[faded] += _VEIL * (to_rgba(_style.GREY) - colours[faded])
+    positions, heights = found.positions, found.effects
+    if found.levels is not None:
+        # Two edges a ribbon, then a gap: there is nothing between two levels.
+        positions = (positions[:, None] + [-0.3, 0.3, 0.3]).ravel()
+        heights, colours = (np.repeat(values, 3, axis=0) for values in (heights, colours))
+        colours[np.arange(len(positions)) % 3 > 0] = 0
+    mesh = np.meshgrid(found.grid.points, positions)
+    ax.plot_surface(*mesh, heights, facecolors=colours, rstride=1, cstride=1, shade=False)
+    # Outlines, or the parts with no effect would be white on white.
+    for k in np.flatnonzero(np.arange(len(positions)) % 3 < 2) if found.levels else [0]:
+        ax.plot(mesh[0][k], mesh[1][k], heights[k], color=_style.INK, linewidth=0.5, zorder=3)
+    ax.view_init(elev=24, azim=-125)
+    ax.locator_params(nbins=4)
+    ax.zaxis.set_rotate_label(False)
+    ax.set_zlim(min(heights.min(), 0), max(heights.max(), 0) if heights.any() else 1)
+    # Three-dimensional axes do not move their labels clear of long numbers.
+    digits = max(len(f"{tick:g}") for tick in ax.get_zticks())
+    ax.set_box_aspect((4, 4, 2.8), zoom=0.98 - 0.03 * digits)
+    ax.tick_params(axis="z", pad=1.5 * digits)
+    ax.set_zlabel("Effect", rotation=90, labelpad=4 * digits)
+    ax.figure.colorbar(
+        ScalarMappable(found.norm, _COLOUR_MAP),
+        ax=ax,
+        shrink=0.6,
+        label=found.grid.effect_label(34),
+    )
+    _label(ax, found, 32)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.labelpad = 10 + 8 * axis.get_label_text().count("\n")
+    if found.levels is not None:
+        # A level's name leans away from the plot, and the column's name clears the longest.
+        for name in ax.get_yticklabels():
+            name.set_horizontalalignment("right")
+        ax.tick_params(axis="y", pad=-3)
+        ax.yaxis.labelpad += 2.5 * min(max(map(len, found.levels)), 24)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -162,5 +185,6 @@ def _label(ax: Axes, found: _Map, width: int) -> None:
     if found.levels is not None:
         ax.set_yticks(found.positions, found.levels, fontsize="small")
     notes = [] if found.supported.all() else ["Grey: few data."]
+    notes += describe_omitted(grid.learner, grid.rows, found.column or "")
     notes += describe_held(grid.learner, [found.column or ""])
     _style.write_notes(ax, [" ".join(notes), _style.RANK_NOTE] if notes else [_style.RANK_NOTE])

@@ -11,7 +11,6 @@ from econml_cqc.plotting._style import show
 
 MOST_CURVES = 12
 _MOST_DEFAULT_CURVES = 6
-_MOST_LEVELS = 25
 _MOST_NAMED = 3
 _MAP_ROWS = 60
 
@@ -58,14 +57,14 @@ def curve_rows(learner: CQCLearner, X: Any) -> tuple[pd.DataFrame | None, list[s
     return _completed(learner, chosen), list(chosen.columns)
 
 
-def map_rows(learner: CQCLearner, column: str) -> pd.DataFrame:
+def map_rows(learner: CQCLearner, column: str, most_levels: int) -> pd.DataFrame:
     """Rows that run along one column."""
     values = levels_of(learner, column)
     if values is None:
         seen = learner.diagnostics_.modifier_values[column]
         values = np.linspace(seen[1], seen[99], _MAP_ROWS)
     else:
-        values = _some_levels(learner, column, values, _MOST_LEVELS)
+        values = _some_levels(learner, column, values, most_levels)
     return _completed(learner, pd.DataFrame({column: pd.Series(values, dtype=values.dtype)}))
 
 
@@ -79,6 +78,14 @@ def describe_held(learner: CQCLearner, chosen: list[str]) -> list[str]:
     if len(held) > _MOST_NAMED:
         return [f"The other {len(held)} columns are held at their typical values."]
     return [f"Held at {describe_row(learner.diagnostics_.typical_row, 0, held)}."] if held else []
+
+
+def describe_omitted(learner: CQCLearner, rows: pd.DataFrame | None, column: str) -> list[str]:
+    """A note if some levels of a column are not drawn."""
+    levels = None if rows is None else levels_of(learner, column)
+    if rows is None or levels is None or len(rows) >= len(levels):
+        return []
+    return [f"Shows {len(rows)} of {len(levels)} levels."]
 
 
 def _some_levels(learner: CQCLearner, column: str, values: np.ndarray, most: int) -> np.ndarray:

@@ -16,7 +16,7 @@ INK, GREY = "#333333", "#BBBBBB"
 RANK_NOTE = "Compares distributions: one person's effect only if treatment keeps ranks."
 
 
-def line_style(position: int) -> dict[str, str]:
+def line_style(position: int) -> dict[str, Any]:
     """Dashes as well as colours: they survive printing, and show curves that coincide."""
     dash = ("-", "--", "-.", ":")[position % 4]
     return {"color": _COLOURS[position % len(_COLOURS)], "linestyle": dash}
@@ -33,7 +33,7 @@ def show(value: Any) -> str:
         return "missing"
     if not isinstance(value, float | np.floating):
         return str(value)
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:.0f}" if 1e3 <= abs(float(value)) < 1e12 else f"{value:.3g}"
 
 
 def check_learner(learner: Any) -> None:
@@ -44,7 +44,7 @@ def check_learner(learner: Any) -> None:
         )
 
 
-def axes_or_new(ax: Any, size: tuple[float, float], projection: str | None = None) -> Axes:
+def axes_or_new(ax: Any, size: tuple[float, float], projection: str | None = None) -> Any:
     if ax is None:
         figure = pyplot.figure(figsize=size, layout="constrained")
         return figure.add_subplot(projection=projection)

@@ -1,0 +1,108 @@
+"""The examples, at their quick size. They run in this process, as importing takes the longest."""
+
+import json
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a script as a user would, and gives what it printed and the pictures that it saved."""
+
+    def run_script(name):
+        script, output = ROOT / "examples" / name, tmp_path / "new" / "plots"
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--output", str(output)])
+        runpy.run_path(str(script), run_name="__main__")
+        printed, pictures = capsys.readouterr().out, list(output.iterdir())
+        assert not re.search(r"\b(nan|inf)\b", printed, re.IGNORECASE)
+        assert all(pyplot.imread(path)[..., :3].std() > 0.05 for path in pictures)
+        assert [path.name for path in tmp_path.iterdir()] == ["new"]
+        return printed, {path.name for path in pictures}
+
+    yield run_script
+    pyplot.close("all")
+
+
+def numbers_after(label, printed):
+    """The numbers on the rest of the first line that holds `label`."""
+    rest = printed.split(label, 1)[1].splitlines()[0]
+    return [float(text.replace(",", "")) for text in re.findall(r"-?\d[\d,]*\.?\d*", rest)]
+
+
+def test_quickstart(run):
+    printed, pictures = run("quickstart.py")
+    assert "adjust for: age, family_size, income, male, married\n" in printed
+    cells = re.findall(r"(-?[\d.]+) \( *(-?[\d.]+), +(-?[\d.]+)\)", printed)
+    effect, lower, upper = np.array(cells, dtype=float).T
+    assert len(cells) == 1 + 5 * 3
+    assert ((lower <= effect) & (effect <= upper)).all()
+    assert 3 < effect[0] < 15
+    assert abs(numbers_after("Placebo effect:", printed)[0]) < effect[0] / 2
+    assert "keeps ranks" in printed
+    assert pictures == {"quickstart.png", "quickstart_graph.png"}
+
+
+def test_savings(run):
+    printed, pictures = run("gallery/savings.py")
+    assert "|--- income <=" in printed
+    shap = printed.split("SHAP value")[1]
+    assert numbers_after("income", shap) > numbers_after("married", shap)
+    assert pictures == {f"savings_{name}.png" for name in ("curves", "map", "tree", "shap")}
+
+
+def test_job_training(run):
+    printed, pictures = run("gallery/job_training.py")
+    average, difference = numbers_after("Average effect:", printed)
+    assert difference == 1794
+    assert abs(average - difference) < 671  # its standard error
+    assert numbers_after(" 0.1 ", printed)[:2] == [0, 0]
+    assert pictures == {"job_training.png"}
+
+
+def test_own_models(run):
+    printed, pictures = run("gallery/own_models.py")
+    rows = [numbers_after(name, printed) for name in ("defaults", "scikit-learn", "own class")]
+    _, pinball_loss, first_quartile, _, third_quartile, _ = np.transpose(rows)
+    assert len(set(pinball_loss)) == 3
+    assert first_quartile.max() < third_quartile.min()
+    assert pictures == {"own_models.png"}
+
+
+def test_nhefs(run):
+    printed, pictures = run("nhefs.py")
+    assert 1 < numbers_after("Among those who quit:", printed)[0] < 6
+    assert {"nhefs_effect.png", "nhefs_sensitivity.png"} <= pictures
+
+
+def test_notebook(capsys):
+    notebook = json.loads((ROOT / "examples/gallery/job_training.ipynb").read_text("utf-8"))
+    pyplot.close("all")
+    namespace = {}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            assert not cell["outputs"]
+            exec("".join(cell["source"]), namespace)
+    average, difference = numbers_after("Average effect:", capsys.readouterr().out)
+    assert abs(average - difference) < 671
+    assert len(pyplot.get_fignums()) == 3
+    pyplot.close("all")
+
+
+def test_one_command_redraws_every_picture_of_the_manual(run):
+    _, pictures = run("gallery/make_pictures.py")
+    # --quick leaves out the pictures that come from the scripts above.
+    borrowed = runpy.run_path(str(ROOT / "examples/gallery/make_pictures.py"))["FROM_EXAMPLES"]
+    assert pictures.union(*borrowed.values()) == {
+        path.name for path in (ROOT / "docs" / "images").glob("*.png")
+    }

@@ -6,9 +6,11 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
 from econml_cqc import datasets
+from econml_cqc.exceptions import CQCWarning
 from econml_cqc.nuisance import KernelDistribution, KnownDistribution, KnownPropensity
 from econml_cqc.nuisance.table import ASKED_LEVELS, LEVELS
 from econml_cqc.recipes import paper_recipe
+from econml_cqc.solvers import Adam
 
 DATA = datasets.make("one_dim", 2000, random_state=0)
 X, Y0 = DATA.test_points(300, random_state=1)
@@ -86,6 +88,14 @@ def test_recovers_the_truth(settings):
     found = predictions(paper_recipe(random_state=0, **settings))
     # No effect at all has an error of 1.8.
     assert np.abs(found - DATA.comparator(X, Y0)).mean() < 0.5
+
+
+@pytest.mark.parametrize("cross_fit", [False, True])
+def test_coefficients_are_the_papers_parameters(cross_fit):
+    learner = paper_recipe(solver=Adam(1e-12, steps=1, start=[1, 2, 3, 4]), cross_fit=cross_fit)
+    with pytest.warns(CQCWarning):
+        learner.fit(DATA.Y, DATA.T, X=DATA.X, inference=None)
+    np.testing.assert_allclose(learner.coefficients(), [[1, 3], [2, 4]])
 
 
 def test_ipw_needs_only_the_propensity():

@@ -140,7 +140,7 @@ class _NetworkForm(Form):
         return self._pass(theta, rows, y0, np.float32)
 
     def predict(self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray) -> np.ndarray:
-        return in_pieces(lambda *piece: self._pass(theta, *piece, np.float64)[0], rows, y0)
+        return in_pieces(lambda x, y: self._pass(theta, x, y, np.float64)[0], rows, y0)
 
 
 class _ResidualForm(_NetworkForm):

@@ -16,6 +16,8 @@ class RawLinear(Model, BaseEstimator):
     path of a solver with a fixed learning rate.
     """
 
+    straight = True
+
     def build(self, setting: Setting) -> Form:
         return _RawLinearForm(setting)
 

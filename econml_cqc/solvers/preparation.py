@@ -60,9 +60,17 @@ def read_start(start: Any, form: Form) -> np.ndarray:
 
 
 def prepare(
-    form: Form, objective: Objective, penalty: np.ndarray, start: Any, rng: np.random.Generator
+    form: Form,
+    objective: Objective,
+    penalty: np.ndarray,
+    start: Any,
+    rng: np.random.Generator,
+    near: float = 2.0,
 ) -> Coordinates:
-    """Coordinates round `start`, or else round the form's start, brought near the data."""
+    """Coordinates round `start`, or else round the form's own start.
+
+    If that is more than `near` outcome spreads from the plug-in comparator, it is fitted to it.
+    """
     part = objective.take(spaced_rows(len(objective), _ROWS_SEEN))
     plug_in = part.plug_in()
     density = part.weigh(part.treated.densities(plug_in, part.narrowest_window)[0])
@@ -74,12 +82,15 @@ def prepare(
     coordinates = _whiten(form, part, weights, penalty, theta, rng)
 
     def misfit(z: np.ndarray) -> tuple[float, np.ndarray]:
-        g, pull_back = form.forward(coordinates.theta(z), part.rows, part.points)
+        at = coordinates.theta(z)
+        g, pull_back = form.forward(at, part.rows, part.points)
         pull = weights * (g - plug_in)
-        return float(np.vdot(pull, g - plug_in)) / 2, coordinates.gradient(pull_back(pull))
+        loss = float(np.vdot(pull, g - plug_in) + penalty @ at**2) / 2
+        return loss, coordinates.gradient(pull_back(pull) + penalty * at)
 
     # Far from the data the loss is nearly linear, and its curvature is no guide.
-    if start is None and misfit(coordinates.zeros())[0] > 2 * coordinates.density:
+    distance = np.sum(weights * (form.forward(theta, part.rows, part.points)[0] - plug_in) ** 2)
+    if start is None and distance > near**2 * coordinates.density:
         with np.errstate(all="ignore"):
             options = {"maxiter": 30}
             fit = minimize(

@@ -179,17 +179,18 @@ def _visit(
 def _practical_pass(
     form: Form, objective: Objective, penalty: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    coordinates = prepare(form, objective, penalty, None, rng)
+    # One pass has no steps to spare for travelling.
+    coordinates = prepare(form, objective, penalty, None, rng, near=0)
     batches = np.array_split(rng.permutation(len(objective)), min(len(objective), _AUTO_STEPS))
     z, average = coordinates.zeros(), coordinates.zeros()
     reach = np.sqrt(coordinates.density)
     size = len(batches[0])
     if is_network(form):
-        rate, radius = 0.5 * size / (size + 4), 100 * reach
+        rate, radius = 0.5 * size / (size + 16), 100 * reach
     else:
         # One row's curvature is about the number of parameters, against 1 for the mean of many.
         # Beyond what it takes to forget the start, a larger rate only adds noise.
-        rate, radius = min(0.5 * size / (size + len(z)), 30 / len(batches)), 10 * reach
+        rate, radius = min(0.5 * size / (size + len(z)), 8 / len(batches)), 10 * reach
     path = np.empty(len(batches))
     for step, batch in enumerate(batches):
         theta = coordinates.theta(z)

@@ -38,16 +38,6 @@ def load(path):
     return frame.assign(earnings=frame.earnings / 1000), f"{source} ({len(frame):,} people)"
 
 
-def shift_and_scale(learner, age):
-    """The four coefficients of g = shift(age) + scale(age)·y0, read off g at four points."""
-    y0, ages = np.array([2.0, 8.0]), np.array([age, age + 1])
-    g = learner.comparator(pd.DataFrame({"age": ages}), y0=y0[None])
-    scale = (g[:, 1] - g[:, 0]) / (y0[1] - y0[0])
-    parts = {"shift": g[:, 0] - scale * y0[0], "scale": scale}
-    columns = {name: np.polyfit(ages, values, 1)[::-1] for name, values in parts.items()}
-    return pd.DataFrame(columns, ["intercept", "age"])
-
-
 def analyse(output, path=None, steps=1000):
     people, source = load(path)
     print(source)
@@ -62,7 +52,7 @@ def analyse(output, path=None, steps=1000):
         learner.fit(people.earnings, people.treated.astype(int), X=people[["age"]], inference=None)
 
     linear = list(learners.items())[:2]
-    tables = {name: shift_and_scale(learner, people.age.median()) for name, learner in linear}
+    tables = {name: learner.coefficients() for name, learner in linear}
     table = pd.concat({**tables, "Published, on the paper's data": PUBLISHED})
     table.to_csv(output / "employment.csv", float_format="%.4g")
     print(f"g = shift(age) + scale(age)·y0, in thousands of dollars:\n{table.round(3)}\n")

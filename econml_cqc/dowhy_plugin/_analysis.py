@@ -19,7 +19,7 @@ class Analysis:
     roles: Roles
     control: Any
     treated: Any
-    query: dict[str, float]
+    query: dict[str, Any]
     """`y0`, `quantile` or neither."""
     target: Target
     value: float = np.nan

@@ -132,6 +132,10 @@ def read_roles(
             raise ValueError(
                 f"{role} {name!r} names {count} columns of the data. Give exactly one that name."
             )
+    if weight is not None and not pd.api.types.is_numeric_dtype(data[weight]):
+        raise ValueError(
+            f"sample_weight {weight!r} has type {data[weight].dtype}. Convert it to numbers."
+        )
     # DoWhy's lists come from sets, whose order changes from one process to the next.
     return Roles(
         outcome,

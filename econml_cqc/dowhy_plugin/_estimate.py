@@ -29,7 +29,7 @@ class CQCEstimate(CausalEstimate):
         A numeric modifier with more than `num_quantiles` values is cut into that many bins.
         """
         analysis = self.analysis
-        fitted, frame = analysis.roles.modifiers, analysis.target.frame
+        fitted, frame = analysis.roles.modifiers, analysis.target.frame.reset_index(drop=True)
         names = [effect_modifiers] if isinstance(effect_modifiers, str) else effect_modifiers
         names = fitted if names is None else list(names)
         if not names or not set(names) <= set(fitted):
@@ -41,9 +41,8 @@ class CQCEstimate(CausalEstimate):
         if not isinstance(num_quantiles, int | np.integer) or num_quantiles < 1:
             raise ValueError(f"num_quantiles={num_quantiles!r} must be a positive whole number.")
         weights = analysis.roles.weights(frame)
-        frame, weights = frame[weights > 0].reset_index(drop=True), weights[weights > 0]
         effects = analysis.learner.effect(frame[fitted], **analysis.query, **analysis.arms)
-        keys = [bin_column(frame[name], num_quantiles) for name in names]
+        keys = [_bin_column(frame[name], num_quantiles) for name in names]
         terms = pd.DataFrame({"effect": weights * effects, "weight": weights})
         sums = terms.groupby(keys, observed=True).sum()
         return (sums["effect"] / sums["weight"]).rename("effect")
@@ -64,11 +63,13 @@ class CQCEstimate(CausalEstimate):
         )
 
 
-def bin_column(column: pd.Series, bins: int) -> pd.Series:
+def _bin_column(column: pd.Series, bins: int) -> pd.Series:
     """Quantile bins of a numeric column with many values; any other column as it is."""
     if not pd.api.types.is_numeric_dtype(column) or column.nunique() <= max(bins, 2):
         return column
-    return pd.qcut(column.astype(float), bins, duplicates="drop")
+    binned = pd.qcut(column.astype(float), bins, duplicates="drop")
+    # pandas lowers the first edge by subtraction, which leaves it as 20.006999999999998.
+    return binned.cat.rename_categories(lambda b: pd.Interval(float(f"{b.left:.15g}"), b.right))
 
 
 def unadjusted_effect(analysis: Analysis) -> float:
@@ -85,7 +86,7 @@ def unadjusted_effect(analysis: Analysis) -> float:
         return outcomes[order], weights[order] / weights.sum()
 
     def quantile(outcomes: np.ndarray, shares: np.ndarray, level: float) -> float:
-        position = np.searchsorted(np.cumsum(shares), level - 1e-12)
+        position = int(np.searchsorted(np.cumsum(shares), level - 1e-12))
         return float(outcomes[min(position, len(outcomes) - 1)])
 
     untreated, treated = arm(analysis.control), arm(analysis.treated)

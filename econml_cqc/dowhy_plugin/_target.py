@@ -82,20 +82,18 @@ def read_target(
                 "target_units is a DataFrame, which gives values of the effect modifiers, but "
                 "there are none. Name effect_modifiers, or select the rows with a function."
             )
-        frame = units
-        description = f"{len(units):,} given values of the effect modifiers"
+        frame, wording = units, "{:,} given values of the effect modifiers"
     elif callable(units):
         selected = _select(units, training, roles)
         frame = data[_select(units, data, roles)]
-        description = f"the {len(frame):,} rows that target_units selects"
+        wording = "the {:,} rows that target_units selects"
     elif isinstance(units, str) and units in ("att", "atc"):
         arm = arms[units == "att"]
         _require([roles.treatment], data, "data")
         frame = data[in_arm(data[roles.treatment], arm)]
-        description = f"the {len(frame):,} rows with {roles.treatment} = {arm}"
+        wording = "the {:,} rows with "
     elif isinstance(units, str) and units == "ate":
-        frame = data
-        description = f"all {len(frame):,} rows"
+        frame, wording = data, "all {:,} rows"
     else:
         shown = repr(units) if np.ndim(units) == 0 else f"a {type(units).__name__}"
         raise ValueError(
@@ -103,13 +101,16 @@ def read_target(
             "to a boolean mask, or a DataFrame of values of the effect modifiers."
         )
     _require(roles.modifiers, frame, "target_units" if frame is units else "data")
-    if not (roles.weights(frame) != 0).any():
-        raise ValueError(f"target_units leaves no rows to average over: {description}. Widen it.")
-    weighted = roles.sample_weight is not None and roles.sample_weight in frame
     kept = [name for name in frame if name in roles.modifiers or name == roles.sample_weight]
+    weighted = roles.sample_weight in kept
+    # A row of weight zero is left out, whatever else it holds.
+    frame = frame.loc[roles.weights(frame) != 0, kept] if weighted else frame[kept]
+    description = wording.format(len(frame)) + ("" if arm is None else f"{roles.treatment} = {arm}")
+    if len(frame) == 0:
+        raise ValueError(f"target_units leaves no rows to average over: {description}. Widen it.")
     if weighted:
         description += f", weighted by {roles.sample_weight}"
-    return Target(units, arm, selected, frame[kept], description)
+    return Target(units, arm, selected, frame, description)
 
 
 def reads_other_columns(select: Callable, data: pd.DataFrame, roles: Roles) -> bool:

@@ -1,12 +1,12 @@
 """How often does each refuter refute a sound analysis, and how often an unsound one?
 
-Every run draws new data and uses each refuter's default settings, at the 5% level.
+Every run draws new data and uses each refuter's default settings, at the 5% level. An unsound
+analysis gets a quarter of the runs.
 
-    python examples/benchmarks/refuters.py [--runs 40] [--rows 1000] [--jobs 1] [--quick]
+    python examples/benchmarks/refuters.py [--runs 60] [--slow-runs 20] [--jobs 1] [--quick]
 """
 
 import argparse
-import time
 import warnings
 
 import networkx as nx
@@ -65,7 +65,8 @@ def p_value(refuter, sound, zeros, n, seed, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=40, help="sound runs of the slow refuters")
+    parser.add_argument("--runs", type=int, default=60, help="of calibration and negative control")
+    parser.add_argument("--slow-runs", type=int, default=20, help="of placebo and planted effect")
     parser.add_argument("--rows", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", choices=list(FAULTS), nargs="+", default=list(FAULTS))
@@ -73,13 +74,12 @@ def main():
     arguments = parser.parse_args()
     n, options = (300, {"num_simulations": 2}) if arguments.quick else (arguments.rows, {})
 
-    print("| refuter | analysis | outcome | refuted | 95% interval | seconds a run |")
-    print("|---|---|---|---|---|---|")
+    print("| refuter | analysis | outcome | refuted | 95% interval |")
+    print("|---|---|---|---|---|")
     for refuter in arguments.only:
         for sound, zeros in ((True, False), (True, True), (False, False), (False, True)):
-            runs = arguments.runs * (1 if refuter in SLOW else 2.5) / (1 if sound else 4)
-            runs = 1 if arguments.quick else max(round(runs), 1)
-            start = time.perf_counter()
+            runs = arguments.slow_runs if refuter in SLOW else arguments.runs
+            runs = 1 if arguments.quick else max(runs // (1 if sound else 4), 1)
             p_values = Parallel(arguments.jobs)(
                 delayed(p_value)(refuter, sound, zeros, n, seed, options) for seed in range(runs)
             )
@@ -88,7 +88,7 @@ def main():
             print(
                 f"| `{refuter}` | {'sound' if sound else FAULTS[refuter][0]} "
                 f"| {'30% zeros' if zeros else 'continuous'} | {refuted} of {runs} "
-                f"| {low:.0%} to {high:.0%} | {(time.perf_counter() - start) / runs:.1f} |",
+                f"| {low:.0%} to {high:.0%} |",
                 flush=True,
             )
 

@@ -24,6 +24,13 @@ class TestValue:
         value = analyse(large, params={"y0": 2}).estimate.value
         assert value == pytest.approx(2 + 2.5**0.5 * 1.5 - 2, abs=0.2)
 
+    def test_rows_of_weight_zero_may_hold_anything(self, small, analyse, sound):
+        junk = small.head(5).assign(x=np.nan, t=7, weight=0.0)
+        data = pd.concat([small.assign(weight=1.0), junk], ignore_index=True)
+        run = analyse(data, params={"fit_params": {"sample_weight": "weight"}})
+        assert run.estimate.value == pytest.approx(sound.estimate.value)
+        assert "all 600 rows" in str(run.estimate)
+
     def test_weights_and_groups_are_columns(self, small, analyse):
         data = small.assign(weight=0.2 + 2 * small["x"], school=np.arange(len(small)) // 5)
         run = analyse(data, params={"fit_params": {"sample_weight": "weight", "groups": "school"}})

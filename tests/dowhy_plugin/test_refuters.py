@@ -68,17 +68,19 @@ def test_a_sound_analysis_of_awkward_data_stands(simulate, analyse, name):
         treatment_value="treated",
         target_units="att",
     )
-    assert not refuted(run.refute(name, **QUICK[name]))
+    refutation = run.refute(name, **QUICK[name])
+    assert not refuted(refutation)
+    refutation.plot().figure.canvas.draw()
 
 
 @pytest.mark.filterwarnings("ignore::econml_cqc.exceptions.CQCWarning")
 class TestRightRefutations:
     @pytest.mark.parametrize("name", [PLACEBO, PLANTED])
     def test_nuisance_models_that_ignore_the_confounder(self, small, analyse, name):
-        assert refuted(analyse(small, init=BLIND).refute(name, num_simulations=10))
+        assert refuted(analyse(small, modifiers=(), init=BLIND).refute(name))
 
     def test_a_permuted_placebo_is_not_confounded_so_cannot_see_that(self, small, analyse):
-        run = analyse(small, init=BLIND)
+        run = analyse(small, modifiers=(), init=BLIND)
         assert not refuted(run.refute(PLACEBO, placebo_type="permute", num_simulations=5))
 
     def test_a_surface_that_is_wrong_where_its_mean_is_right(self, simulate, analyse):

@@ -56,12 +56,14 @@ class Scoring:
             weights = weights * propensity.prod(axis=1) / propensity.sum(axis=1) / share
         else:
             propensity = np.maximum(propensity, _SMALLEST_PROPENSITY)
+        # An IPW fit is noisier than a doubly robust score expects, and would be refuted for it.
+        self._augmented = analysis.learner.gradient == "dr"
         self.mass = weights if arm is None else weights * rows.members[arm]
         self._correction = (weights * share)[:, None] * np.column_stack(rows.members) / propensity
 
     def cdf(self, arm: int, values: np.ndarray, strict: bool = False) -> np.ndarray:
         """Each row's term of the estimate of P(Y(arm) <= value), shape (n, m)."""
-        fitted = self.nuisances.cdf(self._indices[arm], values, strict=strict)
+        fitted = self._augmented * self.nuisances.cdf(self._indices[arm], values, strict=strict)
         outcomes = self.rows.outcomes[:, None]
         seen = outcomes < values if strict else outcomes <= values
         return self.mass[:, None] * fitted + self._correction[:, [arm]] * (seen - fitted)

@@ -22,7 +22,8 @@ class NegativeControlRefuter(Refuter):
     own_options = ("negative_outcome",)
 
     def _refute(self, rng: np.random.Generator) -> Refutation:
-        analysis, name = self.analysis, self.options.get("negative_outcome")
+        analysis = self.analysis
+        name: Any = self.options.get("negative_outcome")
         data = analysis.data.copy(deep=False)
         data[name], binary = self._read(name, rng)
         # y0 is in the units of the real outcome, and a binary outcome has no useful quantiles.

@@ -39,7 +39,7 @@ class Sensitivity(Refuter):
         reported = robustness if asked is None else float(asked.max())
         in_full = [robustness] if asked is None else asked.tolist()
         widest = min(max(robustness**1.5, 1.5), largest)
-        curve = np.geomspace(1, widest, self.num_simulations + 1) if asked is None else []
+        curve = np.geomspace(1, widest, self.num_simulations + 1) if asked is None else asked
         strengths = np.unique([1.0, robustness, *curve, *in_full]).tolist()
         tasks = [(strength, strength == 1 or strength in in_full) for strength in strengths]
         table = pd.concat(self._run(_tabulate, analysis, tasks), ignore_index=True)
@@ -60,9 +60,8 @@ class Sensitivity(Refuter):
             )
         if len(benchmarks):
             sentences.append(
-                f"For scale, the strongest observed covariate, {benchmarks.index[0]}, moves them "
-                f"by {benchmarks.iloc[0]:.2f}, and {(benchmarks >= robustness).sum()} of the "
-                f"{len(benchmarks)} reach {robustness:.2f}."
+                f"For scale, the strongest observed covariate, {benchmarks.index[0]}, moves the "
+                f"odds by a factor of {benchmarks.iloc[0]:.2f}."
             )
         sentences.append(_sampling_error(analysis, 1 - self.significance_level))
         return Refutation(

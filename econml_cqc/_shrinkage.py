@@ -8,6 +8,7 @@ which there is no evidence is all but switched off.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -32,6 +33,8 @@ class Group:
     """(len(columns), k): D, scaled so that v = 1 is an ordinary size if the group matters."""
     inclusion: float
     """The prior probability that it matters."""
+    incidental: bool = False
+    """Whether it is a precaution, whose use says nothing about the shape of the function."""
 
     @classmethod
     def diagonal(cls, columns: np.ndarray, scale: np.ndarray | float, inclusion: float) -> "Group":
@@ -47,6 +50,7 @@ class GroupPrior:
         self.sizes = np.array([group.directions.shape[1] for group in groups], dtype=np.intp)
         self.starts = np.r_[0, np.cumsum(self.sizes)].astype(np.intp)
         self.inclusion = np.array([group.inclusion for group in groups], dtype=float)
+        self.incidental = np.array([group.incidental for group in groups], dtype=bool)
         self.directions = np.zeros((self.starts[-1], len(fixed)))
         for group, start, size in zip(groups, self.starts, self.sizes, strict=False):
             self.directions[start : start + size, group.columns] = group.directions.T
@@ -55,6 +59,10 @@ class GroupPrior:
         """The prior covariance of θ, given each group's v."""
         scaled = self.directions.T * np.repeat(variances, self.sizes)
         return scaled @ self.directions + np.diag(self.fixed)
+
+    def variance(self, variances: np.ndarray) -> np.ndarray:
+        """The diagonal of `covariance`."""
+        return np.repeat(variances, self.sizes) @ self.directions**2 + self.fixed
 
     def touches(self, columns: np.ndarray) -> np.ndarray:
         """Which groups move any of these coefficients."""
@@ -74,13 +82,27 @@ class GroupPrior:
         inclusion = self.inclusion.copy()
         if without is not None:
             variances[without] = inclusion[without] = 0
-        explained = precision @ posterior_covariance(self.covariance(variances), precision)
+        held: np.ndarray | slice
+        if start is None:
+            held = np.flatnonzero(self.fixed)
+            posterior = posterior_covariance(
+                np.diag(self.fixed[held]), precision[np.ix_(held, held)]
+            )
+        else:
+            held, posterior = (
+                slice(None),
+                posterior_covariance(self.covariance(variances), precision),
+            )
+        # The sweep needs only the coefficients that some group moves.
+        moved = np.flatnonzero(self.directions.any(axis=0))
+        explained = precision[moved][:, held] @ posterior
+        residual = precision[np.ix_(moved, moved)] - explained @ precision[held][:, moved]
         by_group = np.zeros((2, len(self.sizes)))
         freedom, spread = np.zeros(len(self.directions)), np.zeros((len(self.directions),) * 2)
         _sweep(
-            np.ascontiguousarray(precision - explained @ precision),
-            score - explained @ score,
-            self.directions,
+            (residual + residual.T) / 2,
+            score[moved] - explained @ score[held],
+            np.ascontiguousarray(self.directions[:, moved]),
             self.starts,
             inclusion,
             _GRID,
@@ -90,16 +112,11 @@ class GroupPrior:
             freedom,
             spread,
         )
-        covariance = self.covariance(variances)
-        spread_out = np.eye(len(score)) + covariance @ precision
-        posterior = np.linalg.solve(spread_out, covariance)
-        log_evidence = (score @ posterior @ score - np.linalg.slogdet(spread_out)[1]) / 2
-        log_evidence += by_group[1].sum()
-        if without is not None:
-            log_evidence += np.log(1 - self.inclusion[without])
-        doubt = self.directions.T @ spread @ self.directions
+        log_prior = by_group[1].sum() + (
+            0 if without is None else np.log1p(-self.inclusion[without])
+        )
         return Shrinkage(
-            variances, covariance, doubt, posterior, freedom.sum(), by_group[0], log_evidence
+            self, precision, score, variances, spread, freedom.sum(), by_group[0], log_prior
         )
 
     def rivals(
@@ -123,18 +140,38 @@ class GroupPrior:
 
 @dataclass(frozen=True)
 class Shrinkage:
+    """The variances that were chosen for one likelihood, and what follows from them."""
+
+    prior: GroupPrior
+    precision: np.ndarray
+    score: np.ndarray
     variances: np.ndarray
-    covariance: np.ndarray
-    """The prior covariance of θ that these variances give."""
-    doubt: np.ndarray
-    """What to add to that, in the posterior, for not knowing the variances."""
-    posterior: np.ndarray
-    """The posterior mean is this times the score."""
+    spread: np.ndarray
     freedom: float
     """The degrees of freedom that the groups use."""
     support: np.ndarray
     """The posterior probability that each group matters, given the others."""
-    log_evidence: float
+    log_prior: float
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The prior covariance of θ."""
+        return self.prior.covariance(self.variances)
+
+    @cached_property
+    def doubt(self) -> np.ndarray:
+        """What to add to that, in the posterior, for not knowing the variances."""
+        return self.prior.directions.T @ self.spread @ self.prior.directions
+
+    @cached_property
+    def posterior(self) -> np.ndarray:
+        """The posterior mean is this times the score."""
+        return posterior_covariance(self.covariance, self.precision)
+
+    @cached_property
+    def log_evidence(self) -> float:
+        volume = np.linalg.slogdet(np.eye(len(self.score)) + self.covariance @ self.precision)[1]
+        return float(self.score @ self.posterior @ self.score - volume) / 2 + self.log_prior
 
 
 def posterior_covariance(prior: np.ndarray, precision: np.ndarray) -> np.ndarray:
@@ -189,11 +226,17 @@ def _sweep(
             # Take this group's own prior out, to see the evidence given only the others.
             old = variances[group]
             information, evidence = np.empty(size), np.empty(size)
+            saturated = False
             for a in range(size):
-                left = max(1 - old * seen[a], 1e-9)
-                information[a], evidence[a] = max(seen[a], 0.0) / left, pull[a] / left
+                # Where almost nothing is shrunk this difference is lost to rounding. The floor
+                # understates evidence that is overwhelming anyway, and keeps the estimate.
+                left = max(1 - old * seen[a], 1e-4)
+                saturated |= left < 1e-3
+                information[a] = max(seen[a], 0.0) / left
+                evidence[a] = pull[a] / left if seen[a] > 0 else 0.0
             chance, log_total = _posterior(information, evidence, inclusion[group], grid, log_slab)
             new = _matching_variance(information, evidence, chance, grid)
+            new = max(new, old / 100) if saturated else new
             _record_doubt(information, evidence, chance, grid, new, rotation, first, spread)
 
             by_group[0, group] = 1 - chance[0]
@@ -205,12 +248,14 @@ def _sweep(
                 before = old * information[a] / (1 + old * information[a])
                 strength = abs(evidence[a]) / np.sqrt(information[a] + 1e-300)
                 move = max(move, abs(freedom[first + a] - before) * (1 + strength))
+            if saturated:
+                move = 0.0 if old / 4 < new < 4 * old and move < 1e-3 else max(move, 0.05)
             if move < 1e-3:
                 continue
             largest_move = max(largest_move, move)
             variances[group] = new
             for a in range(size):
-                gain = (new - old) * (1 + old * information[a]) / (1 + new * information[a])
+                gain = (new - old) / max(1 + (new - old) * seen[a], 1e-3)
                 column = np.zeros(p)
                 for b in range(size):
                     for k in range(p):

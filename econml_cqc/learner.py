@@ -157,9 +157,7 @@ class CQCLearner(FittedAttributes, Queries, MarginalEffects, BaseEstimator):
                 categories=self.categories,
                 allow_missing=self.allow_missing,
             )
-            features = Features.learn(
-                data.modifiers, schema.modifiers, self.featurizer, options.seed
-            )
+            features = Features.learn(data.modifiers, schema.modifiers, options)
             # The arrays may be the caller's own, which they are free to change afterwards.
             data = copy.deepcopy(data) if cache_values else data
             sample, models = pipeline.fit_nuisances(data, options)
@@ -194,7 +192,7 @@ class CQCLearner(FittedAttributes, Queries, MarginalEffects, BaseEstimator):
         options, schema = resolve(self.get_params(deep=False)), earlier.schema
         with single_threaded_blas():
             modifiers = sample.data.modifiers
-            features = Features.learn(modifiers, schema.modifiers, self.featurizer, options.seed)
+            features = Features.learn(modifiers, schema.modifiers, options)
             fit = pipeline.fit_final(
                 sample, earlier.models, schema, features, options, inference is not None
             )

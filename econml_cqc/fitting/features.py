@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from econml_cqc._arrays import spaced_rows
+from econml_cqc.fitting.options import Options
 from econml_cqc.inputs import Columns
 from econml_cqc.inputs.limits import MAX_FINAL_PARAMETERS
 from econml_cqc.nuisance.supplied import seeded_copy
@@ -22,9 +23,8 @@ class Features:
     scale: np.ndarray
 
     @classmethod
-    def learn(
-        cls, modifiers: np.ndarray, columns: Columns, featurizer: Any, seed: int
-    ) -> "Features":
+    def learn(cls, modifiers: np.ndarray, columns: Columns, options: Options) -> "Features":
+        featurizer, seed = options.featurizer, options.seed
         features = cls(columns, None, columns.feature_names, np.zeros(0), np.zeros(0))
         if featurizer is not None:
             if not modifiers.shape[1]:
@@ -33,7 +33,7 @@ class Features:
                 )
             fitted = seeded_copy(featurizer, seed).fit(features._labelled(modifiers))
             features = replace(features, featurizer=fitted)
-        check_size(features._featurize(modifiers[:1]).shape[1])
+        check_size(options.model.terms_per_feature * features._featurize(modifiers[:1]).shape[1])
         values = features._featurize(modifiers)
         sample = values[spaced_rows(len(values), 50_000)]
         centre, scale = sample.mean(axis=0), sample.std(axis=0)

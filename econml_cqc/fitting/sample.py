@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from econml_cqc._arrays import spaced_rows
 from econml_cqc.fitting.options import Options
 from econml_cqc.inputs import Dataset
 from econml_cqc.inputs.limits import MIN_ARM_ROWS
@@ -48,6 +49,12 @@ class Sample:
     def means(self) -> list[np.ndarray]:
         """Each row's expected outcome under each arm."""
         return [scale.mean(table) for table, scale in zip(self.tables, self.scales, strict=True)]
+
+    @cached_property
+    def long_tailed(self) -> bool:
+        outcomes = self.outcome[1][spaced_rows(len(self), 5000)]
+        least, low, high, greatest = np.quantile(outcomes, [0.005, 0.25, 0.75, 0.995])
+        return bool(max(greatest - high, low - least) > 4 * (high - low))
 
     @cached_property
     def arm_shares(self) -> np.ndarray:

@@ -17,6 +17,9 @@ from econml_cqc.solvers.newton import noise_per_curvature, stable_inverse
 class Sandwich:
     root: np.ndarray
     """L, where L Lᵀ is the covariance of theta followed by the errors at `rank_levels`."""
+    band_root: np.ndarray
+    """The same, with the error of shrinkage counted twice. That error is right on average over
+    points, but a band has to hold at the worst of them."""
     rank_levels: np.ndarray
     hessian: np.ndarray
     score: np.ndarray
@@ -32,6 +35,8 @@ class Targeting:
     direction: np.ndarray
     """The step that raises the implied mean by 1."""
     gap: float
+    room: float
+    """The variance of the implied mean's bias, before the AIPW mean is seen."""
     slope: np.ndarray
     """Of the implied mean, in theta and in the errors of the ranks."""
     scores: np.ndarray
@@ -47,7 +52,7 @@ class Targeting:
         direction = np.pad(self.direction, (0, len(self.slope) - len(self.direction)))
         after = np.eye(len(gap))[:-1] + share * np.outer(direction, gap)
         # Closing this share is optimal if g's own bias has the variance that this leaves open.
-        left_open = share * (1 - share) * (gap @ covariance @ gap)
+        left_open = share * (1 - share) * min(gap @ covariance @ gap, self.room)
         return after @ covariance @ after.T + left_open * np.outer(direction, direction)
 
 
@@ -74,26 +79,39 @@ def sandwich(
         return ranks if targeting is None else np.c_[ranks, targeting.scores[part.positions]]
 
     theta, p = solution.theta, len(solution.theta)
-    joint = moments.observed_noise(objective, form, theta, more_scores) / len(objective)
     pilot = objective.subsample(12_000 + len(objective) // 50, rng)
+    # Bounded scores have their covariance to a percent or two from a subsample. Those of a
+    # mean may be heavy-tailed, and a cluster's needs all of its rows.
+    enough = objective.cluster is None and targeting is None and len(objective) > 50_000
+    rows = objective.subsample(25_000 + len(objective) // 25, rng) if enough else objective
+    joint = moments.observed_noise(rows, form, theta, more_scores) / len(objective)
     plug_in, robust = moments.hessians(pilot, form, theta, robust=True)
     units = min(moments.count_units(objective), len(pilot))
 
     if isinstance(solution, AdaptiveSolution):
         hessian = _blend(plug_in, robust, units / (units + 100 * solution.freedom))
         gain, bias = _of_adaptive(solution, hessian, joint[:p, :p])
+        freedom = solution.freedom
+        near, gradient = solution.last_gradient
     else:
+        freedom = p
+        near, gradient = theta, objective.gradient(form, theta)
         hessian = _blend(plug_in, robust, units / (units + 30 * p))
         gain = stable_inverse(hessian + np.diag(solved.penalty))
         # A ridge is a prior; this is the bias that it would leave on average.
         bias = noise_per_curvature(objective) * (gain * solved.penalty) @ gain
     carry = np.eye(len(joint))
     carry[:p, :p] = -gain
-    covariance = carry @ joint @ carry.T
+    # Scores at the estimate are a little smaller than at the truth, as residuals are.
+    covariance = (
+        carry @ joint @ carry.T * (1 + min(3 * freedom / moments.count_units(objective), 1))
+    )
     covariance[:p, :p] += bias
-    covariance = covariance if targeting is None else targeting.carry(covariance)
-    score = hessian @ theta - objective.gradient(form, theta)
-    return Sandwich(matrix_root(covariance), reference.rank_levels, hessian, score, joint[:p, :p])
+    widened = covariance.copy()
+    widened[:p, :p] += bias
+    roots = (matrix_root(targeting.carry(c) if targeting else c) for c in (covariance, widened))
+    score = hessian @ near - gradient
+    return Sandwich(next(roots), next(roots), reference.rank_levels, hessian, score, joint[:p, :p])
 
 
 def _of_adaptive(

@@ -131,8 +131,8 @@ def average(parts: list[Solved]) -> Solved:
 
 def encode(form: Form, features: np.ndarray, threads: int) -> np.ndarray:
     first = form.encode(features[:1])
-    if np.shares_memory(first, features):
-        return features
+    if np.shares_memory(first, features) or len(features) <= 2048:
+        return form.encode(features)
     rows = np.empty((len(features), *first.shape[1:]), first.dtype)
 
     def fill(chunk: slice) -> None:

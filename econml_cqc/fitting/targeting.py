@@ -18,8 +18,8 @@ from econml_cqc.fitting.sandwich import Targeting
 from econml_cqc.nuisance.table import trapezoid_weights
 from econml_cqc.solvers.adaptive import AdaptiveSolution
 
-# Beyond this, with X, the tails are well resolved, and a mean for each row would cost too much.
-_MOST_ROWS = 200_000
+# Beyond these, with X, the tails are well resolved, and a mean for each row would cost too much.
+_MOST_ROWS, _MOST_LONG_TAILED_ROWS = 30_000, 300_000
 
 
 def target_mean(
@@ -32,8 +32,9 @@ def target_mean(
     standardised: np.ndarray,
     threads: int,
 ) -> Targeting | None:
-    share_closed = (solution.bends - 0.2) / 0.85
-    if share_closed <= 0 or (sample.has_x and len(sample) > _MOST_ROWS):
+    share_closed = (solution.bends - 0.4) / 0.63
+    most = _MOST_LONG_TAILED_ROWS if sample.long_tailed else _MOST_ROWS
+    if share_closed <= 0 or (sample.has_x and len(sample) > most):
         return None
     share, levels = comparison.treated.share, comparator.mean_levels()
     first, second = comparator.scales
@@ -54,14 +55,17 @@ def target_mean(
     ) / share.mean()
     of_theta = slope[: len(solution.theta)]
     direction = solution.slack @ of_theta
-    if not of_theta @ direction > 0:
+    room, noise = of_theta @ direction, gaps.var() / len(gaps)
+    if not 1e4 * room > noise:
         return None
     # A gap far beyond chance means too stiff a model, which the user is warned of instead.
-    reach = 3 * gaps.std() / np.sqrt(len(gaps))
+    reach = 3 * np.sqrt(noise)
     return Targeting(
-        share_closed=share_closed,
-        direction=direction / (of_theta @ direction),
+        # A wild outcome makes the average far noisier than g could plausibly be wrong.
+        share_closed=share_closed * 25 * room / (25 * room + noise),
+        direction=direction / room,
         gap=float(np.clip(gaps.mean(), -reach, reach)),
+        room=room,
         slope=slope,
         scores=gaps - gaps.mean(),
     )

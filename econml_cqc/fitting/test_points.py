@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc.fitting.sample import Sample
 from econml_cqc.loss.objective import Sampler
 from econml_cqc.nuisance.table import tail_dense
@@ -14,11 +13,8 @@ from econml_cqc.nuisance.table import tail_dense
 def count_points(sample: Sample, flexible: bool) -> int:
     """Many rows need few points each, unless a flexible curve has long tails to follow."""
     n = len(sample)
-    outcomes = sample.outcome[1][spaced_rows(n, 5000)]
-    least, low, high, greatest = np.quantile(outcomes, [0.005, 0.25, 0.75, 0.995])
-    long_tailed = max(greatest - high, low - least) > 4 * (high - low)
     budget, most = 60_000, 16
-    if flexible and (long_tailed or not sample.has_x):
+    if flexible and (sample.long_tailed or not sample.has_x):
         budget, most = 300_000, 32 if sample.has_x else 64
     return int(np.clip(budget // n, 4 if n >= 50_000 else 6, most))
 

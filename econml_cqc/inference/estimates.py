@@ -1,7 +1,7 @@
 """Effects with their standard errors, intervals and bands, a piece of the query at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,7 @@ def interval(fit: Fit, query: Query, alpha: float, uniform: bool) -> tuple[np.nd
     """Bounds on each effect: (n, m) each."""
     critical = critical_value(alpha)
     if uniform and query.values.size > 1:
+        fit = _for_bands(fit)
         pieces = list(query.pieces(_PIECE_POINTS))
         maxima = _map_pieces(fit, lambda p: _maxima(fit, _loadings(fit, query[p], None)), pieces)
         critical = max(critical, float(np.quantile(np.max(maxima, axis=0), 1 - alpha)))
@@ -87,6 +88,7 @@ def interval(fit: Fit, query: Query, alpha: float, uniform: bool) -> tuple[np.nd
     margin = critical * errors(fit, query, reach=critical).stderr
     lower, upper = estimate - margin, estimate + margin
     if query.kind == "y0" and query.pair[0] != query.pair[1]:
+        # g cannot pass a bound of the outcome, such as 0 for earnings.
         comparator = comparator_for(fit.comparators, query)
         least, most = comparator.scales[0 if query.reverse else 1].bounds
         lower, upper = (
@@ -104,7 +106,8 @@ def mean_interval(
         lower, upper = interval(fit, query, alpha, uniform)
         return lower[0], upper[0]
     critical = critical_value(alpha)
-    found = errors(fit, query, row_weight, critical)
+    uniform = uniform and query.values.shape[1] > 1
+    found = errors(_for_bands(fit) if uniform else fit, query, row_weight, critical)
     if uniform:
         critical = max(critical, float(np.quantile(_maxima(fit, found.mean_loadings), 1 - alpha)))
     estimate = np.average(effects(fit, query), axis=0, weights=row_weight)
@@ -129,6 +132,14 @@ def critical_value(alpha: float) -> float:
     if isinstance(alpha, bool) or not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise ValueError(f"alpha={alpha!r} must lie strictly between 0 and 1; 0.05 gives 95%.")
     return float(-ndtri(alpha / 2))
+
+
+def _for_bands(fit: Fit) -> Fit:
+    def widened(comparator: Comparator) -> Comparator:
+        found = comparator.sandwich
+        return replace(comparator, sandwich=found and replace(found, root=found.band_root))
+
+    return replace(fit, comparators={pair: widened(c) for pair, c in fit.comparators.items()})
 
 
 def _loadings(fit: Fit, query: Query, reach: float | None) -> np.ndarray:

@@ -70,9 +70,11 @@ class Objective:
         leverage = 1 + np.einsum("ij,ij->i", self.rows, self.rows)
         noise = self.treated.noise + self.untreated.noise
         importance = leverage * (self.mass / self.mass.mean() + noise / noise.mean())
+        importance = importance if self.repeat is None else importance * self.repeat
         chance = np.minimum(importance * (size / importance.sum()), 1)
         chosen = np.flatnonzero(rng.random(len(self)) < chance)
         repeat = len(chosen) / len(self) / chance[chosen]
+        repeat = repeat if self.repeat is None else repeat * self.repeat[chosen]
         return replace(self.take(chosen), repeat=repeat, cluster=None)
 
     def map_rows(self, function: Callable[[slice], Result]) -> list[Result]:

@@ -15,7 +15,7 @@ from econml_cqc.nuisance.table import tail_dense
 _MOST_CURVED_COLUMNS = 10
 _MOST_PAIRED_COLUMNS = 6
 _MOST_SINGLED_OUT = 60
-_LAYOUT_ROWS = 4000
+_LAYOUT_ROWS = 2500
 # An ordinary change of slope; an ordinary change of level is this times the outcome's spread.
 _ORDINARY = 0.4
 
@@ -28,6 +28,7 @@ class Auto(Model):
     """
 
     sees_ties = True
+    terms_per_feature = 2
 
     def build(self, setting: Setting) -> CurveForm:
         return _Layout(setting, sparse=True).form()
@@ -41,6 +42,7 @@ class Spline(Model):
     """
 
     sees_ties = True
+    terms_per_feature = 2
 
     def build(self, setting: Setting) -> CurveForm:
         return _Layout(setting, sparse=False).form()
@@ -68,7 +70,7 @@ class _Layout:
 
         n_parameters = common.shape[1] + sum(widths)
         prior = GroupPrior(self.groups, np.r_[1e4, np.zeros(n_parameters - 1)])
-        variance = np.diag(prior.covariance(prior.inclusion))
+        variance = prior.variance(prior.inclusion)
         return CurveForm(
             knots=self.knots,
             common=common,
@@ -138,7 +140,8 @@ class _Layout:
         # The mean of a skewed outcome lies in its tail, which need not follow the bulk's slope.
         far = np.abs(knots[1:] + knots[:-1] - 2 * knots[middle]) / 2 > 3 * self.core
         if far.any():
-            offer(_ORDINARY * (ramps * widths)[:, far], 1.0 if rich > 1 else 0.5)
+            slopes = to_basis @ (_ORDINARY * (ramps * widths)[:, far])
+            self._offer(Group(columns, slopes, 1.0 if rich > 1 else 0.4, incidental=True))
         for hinge in np.c_[rising, falling].T:
             offer(2 * _ORDINARY * hinge, 0.12 / len(inner))
         tied = np.full(len(widths), False)

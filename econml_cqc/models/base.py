@@ -87,6 +87,8 @@ class Model(ABC):
 
     sees_ties = False
     """Whether g is fitted with ties spread out, so that it sees the position within one."""
+    terms_per_feature = 1
+    """The fewest parameters that a feature of x costs, for refusing too many before any work."""
     straight = False
     """Whether g = shift(x) + scale(x)·y0 with both linear, so that it has coefficients."""
 

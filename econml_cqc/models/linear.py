@@ -22,6 +22,7 @@ class Shift(Model):
 class Linear(Model):
     """g = shift(x) + scale(x)·y0, with both parts linear in the features of x."""
 
+    terms_per_feature = 2
     straight = True
 
     def build(self, setting: Setting) -> CurveForm:

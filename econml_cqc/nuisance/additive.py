@@ -6,12 +6,13 @@ import lightgbm
 import numpy as np
 from scipy.special import expit
 
-from econml_cqc._arrays import effective_size
+from econml_cqc._arrays import effective_size, spaced_rows
 from econml_cqc._shrinkage import Group, GroupPrior, posterior_covariance
 from econml_cqc._splines import Splines, most_curved
 
 _MOST_CURVED_COLUMNS = 12
 _MOST_SINGLED_OUT = 40
+_MOST_SLOPES_IN_A_GROUP = 150
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,9 @@ class Terms:
     @classmethod
     def offer(cls, data: np.ndarray, signal: np.ndarray, weight: np.ndarray, size: int) -> "Terms":
         """Every term worth trying, as yet with no ridge."""
-        splines = Splines.build(data, most_curved(data, signal, _MOST_CURVED_COLUMNS), weight, size)
+        rows = spaced_rows(len(data), 2000)
+        curved = most_curved(data, signal, _MOST_CURVED_COLUMNS)
+        splines = Splines.build(data[rows], curved, weight[rows], size)
         return cls(data.shape[1], splines, splines.places(1 + data.shape[1]), np.zeros((0, 0)))
 
     def design(self, data: np.ndarray) -> np.ndarray:
@@ -92,13 +95,19 @@ class Terms:
         slopes = np.arange(1, d + 1)
         pull = score[slopes] - precision[slopes, 0] * score[0] / precision[0, 0]
         strength = np.abs(pull) / np.sqrt(np.diag(precision)[slopes] + 1e-300)
-        groups = [Group.diagonal(slopes, scale / np.sqrt(d), 0.6)] if d else []
+        groups, fixed = [], np.r_[1e2, np.zeros(len(score) - 1)]
+        if d > _MOST_SLOPES_IN_A_GROUP:
+            # Too many to sweep over: one ridge for all, from their excess over pure noise.
+            excess = max(np.mean(strength**2) - 1, 0.1) / np.mean(np.diag(precision)[slopes])
+            fixed[slopes] = min(excess, 10 / d)
+        elif d:
+            groups.append(Group.diagonal(slopes, scale / np.sqrt(d), 0.6))
         # Strongest first, so that a weak column cannot stand in for a strong one.
         for column in slopes[np.argsort(-strength.round(6), kind="stable")[:_MOST_SINGLED_OUT]]:
             groups.append(Group.diagonal(column, scale, min(0.4, 1.5 / d)))
         groups += self.splines.groups(self.places, scale, min(0.4, 1 / max(len(self.places), 1)))
-        prior = GroupPrior(groups, np.r_[1e2, np.zeros(len(score) - 1)])
-        variance = np.diag(prior.choose(precision, score).covariance)
+        prior = GroupPrior(groups, fixed)
+        variance = prior.variance(prior.choose(precision, score).variances)
         keep = variance * np.diag(precision) > 0.05
         keep[: d + 1] = True
         places = np.where((self.places >= 0) & keep[self.places], np.cumsum(keep)[self.places], 0)

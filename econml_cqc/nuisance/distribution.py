@@ -117,7 +117,8 @@ class AutoDistribution:
         for transform in (Transform.linear(outcome), judge):
             score = transform(outcome)
             regression, index = selector.choose(score, 0.5)
-            for spread_choice, spread in _spreads(selector, score - index):
+            spreads = _spreads(selector, score - index)
+            for spread_choice, spread in spreads:
                 for binned in (False, True)[: 1 + (len(outcome) >= 200 and data.shape[1] > 0)]:
                     candidate = cls(
                         scaler,
@@ -135,6 +136,8 @@ class AutoDistribution:
                     # A more elaborate candidate has to earn its place.
                     extras = binned + (spread_choice is not None) + (not transform.is_linear)
                     candidates[losses[name] * (1 + 0.002 * extras)] = candidate, index
+            if len(spreads) == 1 and _is_bell_shaped(score - index):
+                break  # normal scores could not improve on this
         best, index = candidates[min(candidates)]
         return best._with_trees(data, outcome, weight, index)
 
@@ -233,6 +236,12 @@ def _spreads(
     regression, spread = selector.choose(_relative_size(residual), 0.2)
     constant = [(None, np.ones(len(residual)))]
     return [*constant, (regression, _positive(spread))] if spread.std() > 0.07 else [*constant]
+
+
+def _is_bell_shaped(residual: np.ndarray) -> bool:
+    standard = (residual - residual.mean()) / max(residual.std(), 1e-12)
+    squares = standard**2
+    return abs(np.mean(squares * standard)) < 0.12 and abs(np.mean(squares**2) - 3) < 0.4
 
 
 def _relative_size(residual: np.ndarray) -> np.ndarray:

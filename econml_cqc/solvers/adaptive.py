@@ -36,6 +36,8 @@ class AdaptiveSolution(Solution):
     """The covariance of their estimates."""
     weighting: np.ndarray
     """H S⁻¹."""
+    last_gradient: tuple[np.ndarray, np.ndarray]
+    """A point close to theta, and G there."""
     slack: np.ndarray
     """The covariance of the error that shrinkage leaves, and that the ranks cannot see."""
     bends: float
@@ -55,7 +57,9 @@ def solve_adaptively(
     """`pilot` is a subsample of `objective`, from which slope and noise are taken."""
     if form.prior is None:
         raise ValueError("This form has no groups of parameters to choose among.")
-    theta = _rough_fit(form, pilot)
+    theta = _rough_fit(
+        form, pilot.subsample(2500 + len(objective) // 50 + 10 * len(form.ridge), rng)
+    )
     # What a tilt does to g is largely known, so bounds are shrunk towards that and not towards 0.
     centre = theta if objective.treated.tilt != 1 else np.zeros_like(theta)
     seed = int(rng.integers(2**31))
@@ -72,7 +76,8 @@ def solve_adaptively(
             anchor, refreshes, chosen_at = theta, refreshes + 1, count
             visited, scores = [], []
         visited.append(theta)
-        scores.append(precision @ (theta - centre) - weighting @ objective.gradient(form, theta))
+        gradient = objective.gradient(form, theta)
+        scores.append(precision @ (theta - centre) - weighting @ gradient)
         score = scores[-1]
         if count < _STEPS_WITH_CHOICE or count == chosen_at:
             shrinkage = form.prior.choose(precision, score, variances)
@@ -112,6 +117,7 @@ def solve_adaptively(
         choices=choices,
         disagreement=disagreement,
         weighting=weighting,
+        last_gradient=(visited[-1], gradient),
     )
 
 
@@ -133,7 +139,7 @@ def _bends(form: CurveForm, choice: Shrinkage) -> float:
     if form.prior is None or form.families is None or (form.prior.inclusion == 1).all():
         return 1.0
     in_y = np.any(list(form.families["pure_shift"].values()), axis=0)
-    optional = form.prior.touches(in_y) & (form.prior.inclusion < 1)
+    optional = form.prior.touches(in_y) & ~form.prior.incidental
     return float(1 - np.prod(1 - choice.support[optional]))
 
 

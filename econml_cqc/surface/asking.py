@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from sklearn.utils import _safe_indexing
 
 from econml_cqc._econml import NormalInferenceResults, PopulationSummaryResults
 from econml_cqc.exceptions import warn
@@ -101,6 +102,14 @@ def ask(
     if y0 is not None and quantile is not None:
         raise ValueError("Both y0 and quantile were given. Ask at one of them, or at neither.")
     pair = fit.schema.arm_pair(T0, T1)
+    weight = None if sample_weight is None else _row_weights(X, sample_weight)
+    if (
+        weight is not None
+        and not weight.all()
+        and np.size(y0 if quantile is None else quantile) == 1
+    ):
+        # Rows of zero weight are left out, and so are not judged either.
+        X, weight = _safe_indexing(X, np.flatnonzero(weight)), weight[weight > 0]
     modifiers = fit.schema.modifiers.transform(X)
     n = len(modifiers)
     kind: Literal["y0", "quantile", "mean"]
@@ -113,12 +122,11 @@ def ask(
     query = Query(modifiers, kind, values, pair)
     if message := _far_outside(fit, query):
         warn(message, stacklevel=4)
-    return Question(fit, query, shape, _row_weights(X, sample_weight, n))
+    return Question(fit, query, shape, weight)
 
 
-def _row_weights(X: Any, sample_weight: Any, n_rows: int) -> np.ndarray | None:
-    if sample_weight is None:
-        return None
+def _row_weights(X: Any, sample_weight: Any) -> np.ndarray:
+    n_rows = 1 if X is None else np.shape(X)[0] if np.ndim(X) else np.size(sample_weight)
     check_aligned(X, sample_weight, "sample_weight")
     weight = np.asarray(sample_weight, dtype=float).ravel()
     if (

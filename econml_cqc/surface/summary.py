@@ -1,5 +1,6 @@
 """A fit on one page, for a terminal or a notebook."""
 
+import copy
 import textwrap
 from html import escape
 from typing import Any
@@ -36,7 +37,10 @@ class FitSummary(Summary):
         def paragraph(lines: list[str]) -> str:
             return f"<p>{'<br>'.join(map(escape, lines))}</p>"
 
-        tables = [table.as_html() for table in self.tables]
+        tables = [copy.copy(table) for table in self.tables]
+        for table in tables:
+            table.title = escape(table.title)  # it holds the user's names, and is set as it is
+        tables = [table.as_html() for table in tables]
         return "\n".join([paragraph(self.heading), *tables, paragraph(self.notes)])
 
     def __repr__(self) -> str:

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from econml_cqc import CQCLearner
+
+NAMES = ("no_effect", "pure_shift", "no_heterogeneity")
+
+
+def pvalues(treat, seed, n, **params):
+    rng = np.random.default_rng(seed)
+    x = rng.random((n, 2))
+    T = rng.random(n) < expit(2 * x[:, 0] - 1)
+    untreated = x[:, 0] + rng.standard_normal(n)
+    Y = np.where(T, treat(untreated, x[:, 1]), untreated)
+    learner = CQCLearner(random_state=seed, cv=2, **params).fit(Y, T, X=x)
+    return np.array([learner.test_hypothesis(name).pvalue for name in NAMES])
+
+
+@pytest.mark.parametrize("model_final", ["auto", "linear"])
+@pytest.mark.parametrize(
+    ("treat", "false"),
+    [
+        (lambda y, x: y + 0.5, [True, False, False]),
+        (lambda y, x: 1.5 * y, [True, True, False]),
+        (lambda y, x: y + 2 * x - 1, [True, False, True]),
+    ],
+    ids=["shift", "scale", "heterogeneous"],
+)
+def test_exactly_the_false_hypotheses_are_rejected(treat, false, model_final):
+    assert list(pvalues(treat, 0, 3000, model_final=model_final) < 0.005) == false
+
+
+@pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
+def test_p_values_are_about_uniform_under_no_effect():
+    found = np.array([pvalues(lambda y, x: y, seed, 600) for seed in range(40)])
+    assert np.mean(found <= 0.05) < 0.12
+    np.testing.assert_allclose(found.mean(axis=0), 0.5, atol=0.15)
+
+
+def test_what_a_fit_cannot_test_is_refused():
+    rng = np.random.default_rng(0)
+    learner = CQCLearner(model_final="shift").fit(rng.normal(size=200), np.arange(200) % 2)
+    for name, message in [("pure_shift", "'auto'"), ("no_heterogeneity", "with X"), ("x", "'x'")]:
+        with pytest.raises(ValueError, match=message):
+            learner.test_hypothesis(name)

@@ -82,26 +82,24 @@ class GroupPrior:
         inclusion = self.inclusion.copy()
         if without is not None:
             variances[without] = inclusion[without] = 0
-        held: np.ndarray | slice
+        # The sweep needs only the coefficients that some group moves.
+        moved = np.flatnonzero(self.directions.any(axis=0))
+        both = np.column_stack([precision[:, moved], score])
         if start is None:
             held = np.flatnonzero(self.fixed)
             posterior = posterior_covariance(
                 np.diag(self.fixed[held]), precision[np.ix_(held, held)]
             )
+            both = both[moved] - precision[np.ix_(moved, held)] @ (posterior @ both[held])
         else:
-            held, posterior = (
-                slice(None),
-                posterior_covariance(self.covariance(variances), precision),
-            )
-        # The sweep needs only the coefficients that some group moves.
-        moved = np.flatnonzero(self.directions.any(axis=0))
-        explained = precision[moved][:, held] @ posterior
-        residual = precision[np.ix_(moved, moved)] - explained @ precision[held][:, moved]
+            spread_out = np.eye(len(score)) + precision @ self.covariance(variances)
+            both = np.linalg.solve(spread_out, both)[moved]
+        residual = both[:, :-1]
         by_group = np.zeros((2, len(self.sizes)))
         freedom, spread = np.zeros(len(self.directions)), np.zeros((len(self.directions),) * 2)
         _sweep(
             (residual + residual.T) / 2,
-            score[moved] - explained @ score[held],
+            both[:, -1].copy(),
             np.ascontiguousarray(self.directions[:, moved]),
             self.starts,
             inclusion,
@@ -223,6 +221,11 @@ def _sweep(
                 for b in range(size):
                     pull[b] += rotation[a, b] * along
 
+            if (
+                variances[group] * seen[-1] > 1.05
+            ):  # impossible but for rounding, which a step would amplify
+                continue
+
             # Take this group's own prior out, to see the evidence given only the others.
             old = variances[group]
             information, evidence = np.empty(size), np.empty(size)
@@ -255,6 +258,8 @@ def _sweep(
             largest_move = max(largest_move, move)
             variances[group] = new
             for a in range(size):
+                if seen[a] <= 0:
+                    continue
                 gain = (new - old) / max(1 + (new - old) * seen[a], 1e-3)
                 column = np.zeros(p)
                 for b in range(size):

@@ -73,7 +73,7 @@ def test_imports_follow_the_layers():
         (_econml.fit_fold, "model train_idxs test_idxs calculate_scores args kwargs"),
         (
             _econml.explain_effect,
-            "cme_model X d_t d_y feature_names treatment_names output_names input_names background_samples",
+            "cme_model X d_t d_y feature_names treatment_names output_names input_names",
         ),
         (_econml.NormalInferenceResults, "d_t d_y pred pred_stderr mean_pred_stderr inf_type"),
         (_econml.PopulationSummaryResults, "pred pred_stderr mean_pred_stderr d_t d_y"),

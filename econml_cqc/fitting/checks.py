@@ -7,6 +7,7 @@ from econml_cqc.fitting.comparator import Comparator, Query
 from econml_cqc.fitting.options import Options
 from econml_cqc.fitting.sample import Comparison, Pair, Sample
 from econml_cqc.models import Auto
+from econml_cqc.nuisance.recalibration import Recalibrated
 
 _THIN = 0.02
 
@@ -30,6 +31,16 @@ def overlap(sample: Sample, pair: Pair, comparison: Comparison, options: Options
         "Restrict the data to where both arms occur, or drop covariates that predict only the "
         "treatment."
     )
+
+
+def recalibrated(distributions: list, arms: tuple) -> list[str]:
+    return [
+        f"model_distribution fits the outcomes under {arm!r} badly: its out-of-fold quantiles miss "
+        f"their levels by up to {model.gap:.2f}. Only its median was kept, with a spread taken from "
+        "the residuals, so the result leans on the propensity model. Try model_distribution='auto'."
+        for arm, model in zip(arms, distributions, strict=True)
+        if isinstance(model, Recalibrated)
+    ]
 
 
 def ties(sample: Sample, pair: Pair, options: Options) -> str | None:

@@ -14,6 +14,7 @@ from econml_cqc.fitting.options import Options
 from econml_cqc.fitting.pair import FinalStage, PairFit
 from econml_cqc.fitting.sample import Pair, Sample, unfolded_intervals
 from econml_cqc.inputs import Dataset, Schema
+from econml_cqc.nuisance import recalibration
 from econml_cqc.nuisance.crossfit import CrossFit, cross_fit
 from econml_cqc.nuisance.folds import make_folds
 from econml_cqc.nuisance.scale import build_scales
@@ -56,10 +57,32 @@ def fit_nuisances(data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
     models, predictions, fold = cross_fit(
         unchosen, data, unfolded, repetitions, options.aggregate, workers
     )
+    if options.solver is None and options.sampler == "auto":
+        _recalibrate(models, predictions, data, unfolded, fold >= 0)
     if (fold < 0).any():
         tested = fold >= 0
         data, predictions, fold = data.take(tested), [p[tested] for p in predictions], fold[tested]
     return Sample(data, predictions[0], tuple(predictions[1:]), scales, fold), models
+
+
+def _recalibrate(
+    models: CrossFit,
+    predictions: list[np.ndarray],
+    data: Dataset,
+    unfolded: np.ndarray,
+    tested: np.ndarray,
+) -> None:
+    for arm, table in enumerate(predictions[1:]):
+        rows = np.flatnonzero((data.arm == arm) & tested)
+        if gap := recalibration.miscalibration(table, unfolded, rows, data.weight):
+            residuals = recalibration.residual_quantiles(
+                table[rows], unfolded[rows], data.weight[rows]
+            )
+            table[:] = recalibration.respread(table, residuals)
+            for fold in models.all_models:
+                fold.distributions[arm] = recalibration.Recalibrated(
+                    fold.distributions[arm], residuals, gap
+                )
 
 
 def pairs_of(n_arms: int) -> list[Pair]:
@@ -75,7 +98,8 @@ def fit_final(
     with_sandwich: bool,
 ) -> Fit:
     stage = FinalStage(sample, models, features, options)
-    comparators, averages, messages, n_clipped = {}, {}, [], 0
+    comparators, averages, n_clipped = {}, {}, 0
+    messages = checks.recalibrated(models.all_models[0].distributions, schema.arms)
     for pair in pairs_of(sample.data.n_arms):
         fit = stage.fit(pair, with_sandwich)
         comparators[pair] = fit.comparator

@@ -103,7 +103,8 @@ def fit_reference(
         side.inverse[rows] > 0, high - (high - low) * rng.random(len(rows)), drawn[:, 0]
     )
     known = sample.data.modifiers[rows], imputed, sample.data.weight[rows]
-    model = AutoDistribution.select(*known, options.seed).fitted(*known)
+    cluster = None if sample.data.cluster is None else sample.data.cluster[rows]
+    model = AutoDistribution.select(*known, options.seed, cluster).fitted(*known)
     reference = Reference(tables.LEVELS, models=(model,))
     table = np.concatenate(
         map_chunks(lambda r: model.table(sample.data.modifiers[r]), len(sample), threads, 16_384)

@@ -88,7 +88,11 @@ class Sample:
         if not self.has_w:
             return self.propensity
         known = self.data.modifiers, self.data.arm, self.data.weight
-        return AutoPropensity.select(*known, seed).fitted(*known).predict_proba(known[0])
+        return (
+            AutoPropensity.select(*known, seed, self.data.cluster)
+            .fitted(*known)
+            .predict_proba(known[0])
+        )
 
 
 @dataclass(frozen=True)

@@ -129,6 +129,22 @@ def scaled_to_information(weight: np.ndarray) -> np.ndarray:
     return weight * (effective_size(weight) / weight.sum())
 
 
+def design_effect(signal: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None) -> float:
+    """How many rows carry one row's worth of evidence, if clusters share their surprises."""
+    if cluster is None:
+        return 1.0
+    surprise = weight * (signal - np.average(signal, weights=weight))
+    totals = np.bincount(cluster, surprise)
+    return max(float(totals @ totals / max(surprise @ surprise, 1e-300)), 1.0)
+
+
+def shuffled(n_rows: int, cluster: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+    """A random order that keeps clusters together, so that any stretch of it can be held out."""
+    if cluster is None:
+        return rng.permutation(n_rows)
+    return np.argsort(rng.permutation(cluster.max() + 1)[cluster], kind="stable")
+
+
 def gram(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
     scaled = design * np.sqrt(weight)[:, None]
     return scaled.T @ scaled
@@ -188,7 +204,9 @@ class Boosting:
         added = trees.predict(data, raw_score=True, num_threads=1)
         before = self.losses(label, offset)[held_out] * weight[held_out]
         gain = before - self.losses(label, offset + added)[held_out] * weight[held_out]
-        if gain.mean() <= max(0.004 * before.mean(), 1.5 * gain.std() / np.sqrt(len(gain))):
+        if gain.mean() <= max(
+            0.004 * before.mean(), 1.5 * gain.std() / np.sqrt(weight[held_out].sum())
+        ):
             return nothing
         return replace(self, rounds=max(trees.best_iteration, 1)), added
 

@@ -83,7 +83,9 @@ def cross_fit(
         "outcome": unfolded,
         "weight": data.weight,
     }
-    chosen = replace(unchosen, threads=workers.threads).train(True, repetitions[0], **arrays)
+    chosen = replace(unchosen, threads=workers.threads).train(
+        True, repetitions[0], **arrays, cluster=data.cluster
+    )
     tasks = [fold for folds in repetitions for fold in folds]
     chosen.threads = 1 if workers.use_ray else max(1, workers.threads // len(tasks))
     results = workers.run(_fit_one, (chosen, arrays), tasks, label="Cross-fitting")

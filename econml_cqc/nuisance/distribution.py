@@ -17,8 +17,10 @@ from econml_cqc.nuisance.additive import (
     Boosting,
     Scaler,
     Terms,
+    design_effect,
     gram,
     scaled_to_information,
+    shuffled,
 )
 from econml_cqc.nuisance.budget import fitting_rows, selection_rows
 from econml_cqc.nuisance.residuals import Residuals, Transform, count_bins
@@ -48,7 +50,10 @@ class _Regression:
 class _Selector:
     """Chooses regressions for several targets on one design."""
 
-    def __init__(self, data: np.ndarray, signal: np.ndarray, weight: np.ndarray) -> None:
+    def __init__(
+        self, data: np.ndarray, signal: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
+    ) -> None:
+        self.cluster = cluster
         size = int(np.clip(len(data) ** (1 / 3) * (1.6 if data.shape[1] > 3 else 3), 4, 28))
         self.offered = Terms.offer(data, signal, weight, min(size, 14 + 40 // (1 + data.shape[1])))
         self.design, self.weight = self.offered.design(data), weight
@@ -65,13 +70,14 @@ class _Selector:
         reach = max(3 * np.quantile(np.abs(target - rough), 0.8) / np.sqrt(left), 1e-3)
         cut = _cut_off(target, rough, reach)
         noise = max(np.average((cut - rough) ** 2, weights=weight) / left, 1e-5)
+        row_noise, noise = noise, noise * design_effect(cut - rough, weight, self.cluster)
         score = design.T @ (weight * cut) / noise
         terms, kept = self.offered.select(self.gram / noise, score, scale)
         design = design[:, kept]
         posterior = posterior_covariance(terms.covariance, self.gram[np.ix_(kept, kept)] / noise)
         start = posterior @ score[kept]
         leverage = np.minimum(
-            np.einsum("ij,ij->i", design @ posterior, design) * weight / noise, 0.9
+            np.einsum("ij,ij->i", design @ posterior, design) * weight / row_noise, 0.9
         )
         return _Regression(terms, noise, start, reach), cut - (cut - design @ start) / (
             1 - leverage
@@ -102,16 +108,20 @@ class AutoDistribution:
         outcome: np.ndarray,
         weight: np.ndarray,
         seed: int,
+        cluster: np.ndarray | None = None,
         scaler: Scaler | None = None,
     ) -> "AutoDistribution":
         """Choose the model's form once; `fitted` then estimates it on each fold."""
         rng = np.random.default_rng(seed)
-        rows = rng.permutation(sample_rows(len(outcome), selection_rows(len(outcome)), rng))
+        rows = sample_rows(len(outcome), selection_rows(len(outcome)), rng)
+        rows = rows[shuffled(len(rows), None if cluster is None else cluster[rows], rng)]
         scaler = scaler or Scaler.build(covariates[rows])
         data, outcome = scaler(covariates[rows]), outcome[rows]
         weight = scaled_to_information(weight[rows])
         judge = Transform.normal_scores(outcome, weight)
-        selector = _Selector(data, judge(tame(outcome)), weight)
+        selector = _Selector(
+            data, judge(tame(outcome)), weight, None if cluster is None else cluster[rows]
+        )
 
         candidates, losses = {}, {}
         for transform in (Transform.linear(outcome), judge):

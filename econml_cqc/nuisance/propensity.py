@@ -11,9 +11,11 @@ from econml_cqc.nuisance.additive import (
     Boosting,
     Scaler,
     Terms,
+    design_effect,
     fit_logistic,
     logistic_likelihood,
     scaled_to_information,
+    shuffled,
 )
 from econml_cqc.nuisance.budget import fitting_rows, selection_rows
 
@@ -25,6 +27,7 @@ class _Odds:
     terms: Terms
     start: np.ndarray
     boosting: Boosting
+    redundancy: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +41,12 @@ class AutoPropensity:
 
     @classmethod
     def select(
-        cls, covariates: np.ndarray, arm: np.ndarray, weight: np.ndarray, seed: int
+        cls,
+        covariates: np.ndarray,
+        arm: np.ndarray,
+        weight: np.ndarray,
+        seed: int,
+        cluster: np.ndarray | None = None,
     ) -> "AutoPropensity":
         """Choose the model's form once; `fitted` then estimates it on each fold."""
         rng = np.random.default_rng(seed)
@@ -48,7 +56,8 @@ class AutoPropensity:
         choices = []
         for other in range(1, arm.max() + 1):
             pair = (arm == 0) | (arm == other)
-            choices.append(_choose(data[pair], 1.0 * (arm[pair] > 0), weight[pair], seed, rng))
+            clusters = None if cluster is None else cluster[rows][pair]
+            choices.append(_choose(data[pair], 1.0 * (arm[pair] > 0), weight[pair], clusters, seed))
         return cls(scaler, tuple(choices), seed)
 
     def fitted(
@@ -61,6 +70,7 @@ class AutoPropensity:
         for other, choice in enumerate(self.choices, start=1):
             pair = slice(None) if len(self.choices) == 1 else (arm == 0) | (arm == other)
             label, own_weight = 1.0 * (arm[pair] > 0), scaled_to_information(weight[pair])
+            own_weight /= choice.redundancy
             design = choice.terms.design(data[pair])
             found = fit_logistic(design, label, own_weight, choice.terms.covariance, choice.start)
             model = choice.terms.model(found)
@@ -100,9 +110,10 @@ def _balanced_sample(
 
 
 def _choose(
-    data: np.ndarray, label: np.ndarray, weight: np.ndarray, seed: int, rng: np.random.Generator
+    data: np.ndarray, label: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None, seed: int
 ) -> _Odds:
-    weight = scaled_to_information(weight)
+    redundancy = design_effect(label, weight, cluster)
+    weight = scaled_to_information(weight) / redundancy
     offered = Terms.offer(data, label, weight, 6)
     design = offered.design(data)
     d = data.shape[1]
@@ -112,6 +123,9 @@ def _choose(
     terms, kept = offered.select(*logistic_likelihood(design, label, weight, start), scale=0.7)
     design = design[:, kept]
     found = fit_logistic(design, label, weight, terms.covariance, start[kept])
-    held_out = rng.random(len(data)) < 0.3
+    held_out = np.full(len(data), False)
+    held_out[shuffled(len(data), cluster, np.random.default_rng(seed))[: 3 * len(data) // 10]] = (
+        True
+    )
     boosting, _ = Boosting("binary", seed).tune(data, label, weight, design @ found, held_out)
-    return _Odds(terms, found, boosting)
+    return _Odds(terms, found, boosting, redundancy)

@@ -42,10 +42,13 @@ class NuisanceModels(ModelSelector):
         arm: np.ndarray,
         outcome: np.ndarray,
         weight: np.ndarray,
+        cluster: np.ndarray | None = None,
     ) -> "NuisanceModels":
         if is_selecting and folds:
-            self.propensity = self._choose_propensity(folds, covariates, arm, weight)
-            choose = partial(self._choose_distribution, folds[0], covariates, arm, outcome, weight)
+            self.propensity = self._choose_propensity(folds, covariates, arm, weight, cluster)
+            choose = partial(
+                self._choose_distribution, folds[0], covariates, arm, outcome, weight, cluster
+            )
             self.distributions = map_threads(choose, range(len(self.scales)), self.threads)
             return self
         self.propensity = self.propensity.fitted(covariates, arm, weight)
@@ -88,12 +91,17 @@ class NuisanceModels(ModelSelector):
         return -_log_loss(self.propensity, covariates, arm, weight), -pinball
 
     def _choose_propensity(
-        self, folds: list[Fold], covariates: np.ndarray, arm: np.ndarray, weight: np.ndarray
+        self,
+        folds: list[Fold],
+        covariates: np.ndarray,
+        arm: np.ndarray,
+        weight: np.ndarray,
+        cluster: np.ndarray | None,
     ) -> Any:
         def prepare(model: Any) -> Any:
             if isinstance(model, str):
                 if model == "auto" or not covariates.shape[1]:
-                    return AutoPropensity.select(covariates, arm, weight, self.seed)
+                    return AutoPropensity.select(covariates, arm, weight, self.seed, cluster)
                 selector = get_selector(model, is_discrete=True, random_state=self.seed)
                 selector.train(True, folds, covariates, arm)
                 model = selector.best_model
@@ -113,6 +121,7 @@ class NuisanceModels(ModelSelector):
         arm: np.ndarray,
         outcome: np.ndarray,
         weight: np.ndarray,
+        cluster: np.ndarray | None,
         own: int,
     ) -> Any:
         def prepare(model: Any) -> Any:
@@ -124,7 +133,12 @@ class NuisanceModels(ModelSelector):
                 scaler = replace(self.propensity.scaler, indexes=self.propensity.indexes())
             rows = np.flatnonzero(arm == own)
             return AutoDistribution.select(
-                covariates.take(rows, axis=0), outcome[rows], weight[rows], self.seed, scaler
+                covariates.take(rows, axis=0),
+                outcome[rows],
+                weight[rows],
+                self.seed,
+                None if cluster is None else cluster[rows],
+                scaler,
             )
 
         def held_out_loss(model: Any) -> float:

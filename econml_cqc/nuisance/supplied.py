@@ -216,7 +216,7 @@ def supplied_distribution(model: Any, arm: int, scale: OutcomeScale, seed: int) 
 def _level_parameter(model: Any) -> str | None:
     """The name of the argument that sets a quantile regressor's level, if it is one."""
     params = model.get_params(deep=False) if hasattr(model, "get_params") else {}
-    loss = params.get("loss", params.get("objective"))
+    loss = params.get("loss", params.get("objective", params.get("strategy")))
     if "quantile" in params and loss in (None, "quantile"):
         return "quantile"
     if loss == "quantile":

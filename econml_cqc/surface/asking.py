@@ -137,7 +137,7 @@ def _row_weights(X: Any, sample_weight: Any) -> np.ndarray:
     ):
         raise ValueError(
             f"sample_weight has {len(weight):,} values from {weight.min(initial=np.inf):g}. Pass "
-            f"one finite weight for each of the {n_rows:,} rows of X, none negative and not all 0."
+            f"one finite weight for each of the {n_rows:,} rows of X, none negative, not all 0."
         )
     return weight
 

@@ -10,6 +10,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from econml_cqc import CQCLearner, CQCWarning, datasets
+from econml_cqc.nuisance import KnownDistribution
 
 pytestmark = pytest.mark.filterwarnings("ignore:Poor overlap")
 
@@ -79,6 +80,18 @@ def test_one_right_nuisance_is_enough_and_none_is_not(role, model_final):
     assert error(LogisticRegression(), DummyRegressor()) < 0.2
     assert error(DummyClassifier(), LinearRegression()) < 0.2
     assert error(DummyClassifier(), DummyRegressor()) > 1
+
+
+@pytest.mark.parametrize(
+    ("centre", "spread"), [(0, 0), (8, 1), (0, 100)], ids=["point", "far", "wide"]
+)
+def test_a_wildly_wrong_distribution_model_is_survived_with_a_warning(centre, spread):
+    data = datasets.make("kinked", 8000, random_state=0)
+    wrong = KnownDistribution(lambda Z, levels, arm: 0 * Z[:, :1] + centre + spread * ndtri(levels))
+    with pytest.warns(CQCWarning, match="fits the outcomes under . badly"):
+        learner = CQCLearner(model_distribution=wrong, random_state=0).fit(data.Y, data.T, X=data.X)
+    X, y0 = data.test_points(500, random_state=1)
+    assert np.abs(learner.comparator(X, y0=y0) - data.comparator(X, y0)).mean() < 0.15
 
 
 class FirstColumn:

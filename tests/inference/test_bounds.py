@@ -24,7 +24,7 @@ def test_the_bounds_are_the_sharp_ones(fitted, strength):
     level = ndtr(grid)
     lowest = (level + np.maximum(level / strength, 1 - strength * (1 - level))) / 2
     highest = (level + np.minimum(level * strength, 1 - (1 - level) / strength)) / 2
-    y0, levels = np.array([-0.7, 0.0, 0.7]), np.array([0.25, 0.5, 0.75])
+    y0, levels = np.array([-0.7, 0.0, 0.7]), np.array([0.25, 0.4, 0.75])
     truth = [
         1 + np.interp(np.interp(y0, grid, untreated), treated, grid) - y0
         for untreated, treated in ((lowest, highest), (highest, lowest))

@@ -1,0 +1,154 @@
+"""Our time beside our peers', within one run. `quantiles` needs `pip install doubleml`."""
+
+import os
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from econml.dr import LinearDRLearner
+from lightgbm import LGBMClassifier, LGBMRegressor
+from study import arguments, header, row
+
+from econml_cqc import CQCLearner, datasets
+from econml_cqc.baselines import InvertingCQC
+
+# Run in a new process, so that the peak memory and the first fit are its own.
+ALONE = """
+import resource, sys, time, warnings
+warnings.simplefilter("ignore")
+start = time.perf_counter(); import econml.dr; middle = time.perf_counter()
+from econml_cqc import CQCLearner, datasets
+times = [middle - start, time.perf_counter() - middle]
+for n in map(int, sys.argv[1:]):
+    data = datasets.make("ten_dim", n, random_state=0)
+    start = time.perf_counter()
+    CQCLearner(random_state=0).fit(data.Y, data.T, X=data.X)
+    times += [time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]
+print(*times)
+"""
+
+
+def seconds(work, repeats=1):
+    """The median time of `work()`."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def alone(*sizes):
+    command = [sys.executable, "-c", ALONE, *map(str, sizes)]
+    return list(
+        map(
+            float,
+            subprocess.run(command, capture_output=True, text=True, check=True).stdout.split(),
+        )
+    )
+
+
+def fit_times(n, repeats):
+    data = datasets.make("ten_dim", n, random_state=0)
+    given = {"Y": data.Y, "T": data.T, "X": data.X}
+    peer = LinearDRLearner(
+        model_propensity=LGBMClassifier(verbose=-1),
+        model_regression=LGBMRegressor(verbose=-1),
+        random_state=0,
+    )
+    learner = CQCLearner(random_state=0)
+    theirs = seconds(lambda: peer.fit(**given), repeats)
+    ours = seconds(lambda: learner.fit(**given), repeats)
+    one_thread = seconds(lambda: CQCLearner(random_state=0, n_jobs=1).fit(**given), repeats)
+    final = seconds(learner.fit(**given, cache_values=True).refit_final, repeats)
+    X, y0 = data.test_points(5000, random_state=1)
+    error = np.abs(learner.comparator(X, y0=y0) - data.comparator(X, y0)).mean()
+    return theirs, ours, one_thread, final, error
+
+
+def fits(options):
+    fit_times(3000, 1)
+    header(
+        "rows",
+        "`LinearDRLearner`",
+        "ours",
+        "ratio",
+        "nuisances",
+        "final stage",
+        "final / nuisances",
+        "one thread / all",
+        "error",
+    )
+    for n, repeats in ((10_000, 7), (100_000, 3), (1_000_000, 1)):
+        theirs, ours, one_thread, final, error = fit_times(n, repeats)
+        times = [f"{t:.2f} s" for t in (theirs, ours, ours - final, final)]
+        row(
+            f"{n:,}",
+            *times[:2],
+            f"{ours / theirs:.2f}",
+            *times[2:],
+            f"{final / (ours - final):.2f}",
+            f"{one_thread / ours:.2f}",
+            f"{error:.3f}",
+        )
+
+
+def quantiles(options):
+    if not options.data:
+        print("Skipped: --data must name a folder with sipp401k.csv.")
+        return
+    import doubleml
+
+    data = pd.read_csv(Path(options.data, "sipp401k.csv")).drop(columns="p401")
+    W, levels = data.drop(columns=["net_tfa", "e401"]), np.linspace(0.1, 0.9, 17)
+    trees = LGBMClassifier(
+        n_estimators=300, learning_rate=0.05, num_leaves=10, verbose=-1, n_jobs=1
+    )
+    peer = doubleml.DoubleMLQTE(
+        doubleml.DoubleMLData(data, "net_tfa", "e401"), trees, trees, quantiles=levels, n_folds=5
+    )
+    learner = CQCLearner(random_state=0)
+    ours = seconds(
+        lambda: learner.fit(data.net_tfa, data.e401, W=W).effect_interval(quantile=levels), 5
+    )
+    theirs = seconds(lambda: peer.fit(n_jobs_models=2).confint())
+    print(
+        f"17 QTEs with intervals: DoubleML {theirs:.0f} s, ours {ours:.2f} s, {theirs / ours:.0f} times faster"
+    )
+
+
+def queries(options):
+    data = datasets.make("ten_dim", 2000, random_state=0)
+    X, y0 = data.test_points(10_000, random_state=1)
+    learner = CQCLearner(random_state=0).fit(data.Y, data.T, X=data.X)
+    baseline = InvertingCQC(random_state=0).fit(data.Y, data.T, X=data.X)
+    ours = seconds(lambda: learner.comparator(X, y0=y0), 51)
+    theirs = seconds(lambda: baseline.comparator(X, y0=y0), 3)
+    print(
+        f"g at 10,000 points: inverting {theirs:.2f} s, ours {1000 * ours:.2f} ms, {theirs / ours:.0f} times faster"
+    )
+
+
+def start(options):
+    alone(2000)
+    econml, ours, first, _, second, _ = alone(2000, 2000)
+    print(
+        f"Import: EconML {econml:.2f} s, then ours {ours:.2f} s. First fit {first:.2f} s, next {second:.2f} s"
+    )
+
+
+def scale(options):
+    *_, small, small_peak, large, large_peak = alone(3000, 1_000_000, 10_000_000)
+    unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
+    print(f"1,000,000 rows: {small:.1f} s, {small_peak / unit:.2f} GB at the peak")
+    print(f"10,000,000 rows: {large:.1f} s ({large / small:.1f} times), {large_peak / unit:.1f} GB")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(f"{os.cpu_count()} cores")
+    arguments(__doc__, {f.__name__: f for f in (fits, quantiles, queries, start, scale)}, runs=1)

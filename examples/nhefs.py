@@ -58,13 +58,18 @@ def main():
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
 
+    settings = {"random_state": 0}
+    if arguments.quick:
+        print("A smoke test: with so few folds and simulations, the verdicts mean little.")
+        settings["cv"] = 2
+
     model = build_model()
     estimand = model.identify_effect()
     estimate = model.estimate_effect(
         estimand,
         method_name="backdoor.cqc",
         effect_modifiers=["age"],
-        method_params={"init_params": {"random_state": 0}},
+        method_params={"init_params": settings},
     )
     heading("The effect of quitting on weight gain, in kilograms")
     estimate.interpret()

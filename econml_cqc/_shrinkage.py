@@ -221,9 +221,8 @@ def _sweep(
                 for b in range(size):
                     pull[b] += rotation[a, b] * along
 
-            if (
-                variances[group] * seen[-1] > 1.05
-            ):  # impossible but for rounding, which a step would amplify
+            if variances[group] * seen[-1] > 1.05:
+                # Impossible but for rounding, which a step would amplify.
                 continue
 
             # Take this group's own prior out, to see the evidence given only the others.

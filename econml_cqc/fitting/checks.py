@@ -23,10 +23,11 @@ def overlap(sample: Sample, pair: Pair, comparison: Comparison, options: Options
         return None
     sizes = [effective_size(side.inverse) for side in (comparison.untreated, comparison.treated)]
     clipping = f" {clipped:,} rows had a propensity clipped at {comparison.floor:.2g}."
+    least = min(sample.propensity[:, k].min() for k in limits)
     return (
         f"Poor overlap: {share:.1%} of the population has less than a {max(limits.values()):.2g} "
-        f"chance of one arm (the least is {min(sample.propensity[:, k].min() for k in limits):.1g}), "
-        f"and the weighted arms are worth {sizes[0]:,.0f} and {sizes[1]:,.0f} rows."
+        f"chance of one arm (the least is {least:.1g}), and the weighted arms are worth "
+        f"{sizes[0]:,.0f} and {sizes[1]:,.0f} rows."
         f"{clipping if clipped else ''} Effects for such rows are extrapolated by the models. "
         "Restrict the data to where both arms occur, or drop covariates that predict only the "
         "treatment."
@@ -36,8 +37,8 @@ def overlap(sample: Sample, pair: Pair, comparison: Comparison, options: Options
 def recalibrated(distributions: list, arms: tuple) -> list[str]:
     return [
         f"model_distribution fits the outcomes under {arm!r} badly: its out-of-fold quantiles miss "
-        f"their levels by up to {model.gap:.2f}. Only its median was kept, with a spread taken from "
-        "the residuals, so the result leans on the propensity model. Try model_distribution='auto'."
+        f"their levels by up to {model.gap:.2f}. Only its median was kept, with a spread from the "
+        "residuals, so the result leans on the propensity model. Try model_distribution='auto'."
         for arm, model in zip(arms, distributions, strict=True)
         if isinstance(model, Recalibrated)
     ]

@@ -12,6 +12,10 @@ from econml_cqc.loss.objective import Objective
 from econml_cqc.solvers.adaptive import AdaptiveSolution
 from econml_cqc.solvers.newton import noise_per_curvature, stable_inverse
 
+# The posterior's doubt about which groups matter is right on average over the prior, where most
+# do not. An effect of two or three standard errors needs more to be covered. Set by simulation.
+_DOUBT = 2.3
+
 
 @dataclass(frozen=True)
 class Sandwich:
@@ -118,13 +122,13 @@ def _of_adaptive(
     solution: AdaptiveSolution, hessian: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """How the gradient's noise moves theta, and the rest of its error: shrinkage and choice."""
-    gain, total = np.zeros_like(hessian), solution.disagreement.copy()
+    gain, total = np.zeros_like(hessian), _DOUBT * solution.disagreement
     for chance, choice in solution.choices:
         pull = choice.covariance @ solution.weighting
         unexplained = np.linalg.inv(np.eye(len(pull)) + pull @ hessian)
         own = unexplained @ pull
         gain += chance * own
-        total += chance * unexplained @ (choice.covariance + choice.doubt) @ unexplained.T
+        total += chance * unexplained @ (choice.covariance + _DOUBT * choice.doubt) @ unexplained.T
         total += chance * own @ noise @ own.T
     return gain, total - gain @ noise @ gain.T
 

@@ -95,6 +95,12 @@ def observed_noise(
         return values
 
     def square(values: np.ndarray) -> np.ndarray:
+        # Single precision is twice as fast, but a wild test point would overflow it.
+        values = (
+            values
+            if max(values.max(initial=0), -values.min(initial=0)) < 1e12
+            else values.astype(float)
+        )
         return (values.T @ values).astype(float)
 
     if objective.cluster is None:

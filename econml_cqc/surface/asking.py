@@ -154,8 +154,8 @@ def _far_outside(fit: Fit, query: Query) -> str | None:
         fewest = summary.arm_sizes[list(query.pair)].min()
         if (tail := min(values.min(), 1 - values.max())) * fewest < 0.5:
             return (
-                f"A quantile {tail:.2g} from the end lies beyond the {fewest:,} rows of the smaller "
-                "arm, so the effect there is an extrapolation. Ask at a less extreme quantile."
+                f"A quantile {tail:.2g} from the end lies beyond the {fewest:,} rows of the "
+                "smaller arm, so the effect there is an extrapolation. Ask at a less extreme one."
             )
     for position, name in enumerate(columns.names):
         if name not in columns.levels:

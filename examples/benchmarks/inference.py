@@ -24,7 +24,7 @@ TRUE = {
 
 @dataclass
 class Case:
-    """Arguments of `fit`; fresh rows with a y0 each and the true g there; their true mean effect."""
+    """Arguments of `fit`; fresh rows, each with a y0 and the true g; and their mean effect."""
 
     Y: np.ndarray
     T: np.ndarray

@@ -116,9 +116,8 @@ def quantiles(options):
         lambda: learner.fit(data.net_tfa, data.e401, W=W).effect_interval(quantile=levels), 5
     )
     theirs = seconds(lambda: peer.fit(n_jobs_models=2).confint())
-    print(
-        f"17 QTEs with intervals: DoubleML {theirs:.0f} s, ours {ours:.2f} s, {theirs / ours:.0f} times faster"
-    )
+    print(f"17 QTEs with intervals: DoubleML {theirs:.0f} s, ours {ours:.2f} s")
+    print(f"{theirs / ours:.0f} times faster")
 
 
 def queries(options):
@@ -128,17 +127,15 @@ def queries(options):
     baseline = InvertingCQC(random_state=0).fit(data.Y, data.T, X=data.X)
     ours = seconds(lambda: learner.comparator(X, y0=y0), 51)
     theirs = seconds(lambda: baseline.comparator(X, y0=y0), 3)
-    print(
-        f"g at 10,000 points: inverting {theirs:.2f} s, ours {1000 * ours:.2f} ms, {theirs / ours:.0f} times faster"
-    )
+    print(f"g at 10,000 points: inverting {theirs:.2f} s, ours {1000 * ours:.2f} ms")
+    print(f"{theirs / ours:.0f} times faster")
 
 
 def start(options):
     alone(2000)
     econml, ours, first, _, second, _ = alone(2000, 2000)
-    print(
-        f"Import: EconML {econml:.2f} s, then ours {ours:.2f} s. First fit {first:.2f} s, next {second:.2f} s"
-    )
+    print(f"Import: EconML {econml:.2f} s, then ours {ours:.2f} s")
+    print(f"First fit {first:.2f} s, the next {second:.2f} s")
 
 
 def scale(options):

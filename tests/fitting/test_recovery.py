@@ -102,11 +102,11 @@ class FirstColumn:
         return X[:, :1]
 
 
-def with_controls(n):
+def with_controls(n, confounding=1.5):
     """Y(0) | x is N(0, 5) and Y(1) | x is N(x + 1, 10), so the scale is √2."""
     rng = np.random.default_rng(0)
     x, w = rng.standard_normal((2, n))
-    T = rng.random(n) < expit(1.5 * w + 1)
+    T = rng.random(n) < expit(confounding * w + 1)
     return 2 * w + rng.standard_normal(n) + T * (x + 1 + w), T, x, w
 
 
@@ -121,7 +121,8 @@ def test_controls_are_averaged_over_not_conditioned_on():
 @pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
 @pytest.mark.parametrize("distribution", ["auto", DummyRegressor()], ids=["right", "wrong"])
 def test_quantiles_with_controls_are_those_given_x_alone(distribution):
-    Y, T, x, w = with_controls(20_000)
+    # With the tables wrong this is weighting alone, which needs weights of modest variance.
+    Y, T, x, w = with_controls(20_000, confounding=0.8)
     Y += 2 * x
     learner = CQCLearner(random_state=0, model_distribution=distribution).fit(Y, T, X=x, W=w)
     X, levels = np.array([[-1.0], [1.0]]), np.array([[0.1, 0.5, 0.9]])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from econml_cqc._compiled import kernel
@@ -37,7 +38,7 @@ class Group:
     """Whether it is a precaution, whose use says nothing about the shape of the function."""
 
     @classmethod
-    def diagonal(cls, columns: np.ndarray, scale: np.ndarray | float, inclusion: float) -> "Group":
+    def diagonal(cls, columns: ArrayLike, scale: np.ndarray | float, inclusion: float) -> "Group":
         columns = np.atleast_1d(columns)
         return cls(columns, np.diag(np.ones(len(columns)) * scale), inclusion)
 
@@ -45,8 +46,9 @@ class Group:
 class GroupPrior:
     """Groups, on top of a fixed variance for coefficients that are always in the model."""
 
-    def __init__(self, groups: list[Group], fixed: np.ndarray) -> None:
-        self.fixed = fixed
+    def __init__(self, groups: list[Group], fixed: np.ndarray, loose: int | None = None) -> None:
+        """The group at `loose` is given its ordinary size as soon as any but the first matters."""
+        self.fixed, self.loose = fixed, loose
         self.sizes = np.array([group.directions.shape[1] for group in groups], dtype=np.intp)
         self.starts = np.r_[0, np.cumsum(self.sizes)].astype(np.intp)
         self.inclusion = np.array([group.inclusion for group in groups], dtype=float)
@@ -154,7 +156,10 @@ class Shrinkage:
     @cached_property
     def covariance(self) -> np.ndarray:
         """The prior covariance of θ."""
-        return self.prior.covariance(self.variances)
+        variances, loose = self.variances.copy(), self.prior.loose
+        if loose is not None:
+            variances[loose] += np.where(self.prior.incidental, 0, self.support)[1:].max() ** 8
+        return self.prior.covariance(variances)
 
     @cached_property
     def doubt(self) -> np.ndarray:
@@ -168,8 +173,10 @@ class Shrinkage:
 
     @cached_property
     def log_evidence(self) -> float:
-        volume = np.linalg.slogdet(np.eye(len(self.score)) + self.covariance @ self.precision)[1]
-        return float(self.score @ self.posterior @ self.score - volume) / 2 + self.log_prior
+        covariance = self.prior.covariance(self.variances)
+        spread_out = np.eye(len(self.score)) + covariance @ self.precision
+        fit = self.score @ np.linalg.solve(spread_out, covariance @ self.score)
+        return float(fit - np.linalg.slogdet(spread_out)[1]) / 2 + self.log_prior
 
 
 def posterior_covariance(prior: np.ndarray, precision: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What every fit keeps of its data: summaries, and no rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,8 +29,8 @@ class Diagnostics:
     n_groups: int | None
     outcome_quantiles: np.ndarray
     """(arms, 101): each arm's observed percentiles, from the least to the greatest."""
-    typical_row: pd.DataFrame
-    """One row of X: medians and commonest levels. It has no columns if there was no X."""
+    typical_values: dict[str, Any]
+    """For each column of X, its median or its commonest level."""
     modifier_values: dict[str, np.ndarray]
     """For each column of X, its 101 percentiles, or its levels if it is categorical."""
     support: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -52,6 +53,12 @@ class Diagnostics:
     solver_path: np.ndarray
     """The solver's progress at each step, for the first two arms."""
     solver_path_label: str
+
+    @property
+    def typical_row(self) -> pd.DataFrame:
+        """`typical_values` as one row of X. It has no columns if there was no X."""
+        # Made on demand, as a stored frame may not open under another version of pandas.
+        return pd.DataFrame({name: [value] for name, value in self.typical_values.items()})
 
     def __repr__(self) -> str:
         return f"Diagnostics({', '.join(self.__dataclass_fields__)})"
@@ -110,23 +117,24 @@ def _summarise_modifiers(sample: Sample, schema: Schema, rows: np.ndarray) -> di
     columns, data = schema.modifiers, sample.data
     rows = rows[:: max(1, len(rows) // 5000)]
     frame = columns.decode(data.modifiers[rows])
-    typical, values, support = {}, {}, {}
+    typical, values = {}, {}
+    support: dict[str, tuple] = {}
     y_edges, y_bin = _bins(data.outcome[rows])
     for position, name in enumerate(columns.names):
         if name in columns.levels:
-            typical[name] = [frame[name].mode().iloc[0]]
+            typical[name] = frame[name].mode().iloc[0]
             values[name] = np.array(columns.levels[name], dtype=object)
             continue
         column = data.modifiers[:, columns.source.index(position)]
         values[name] = _percentiles(column[rows], column)
-        typical[name] = [values[name][50]]
+        typical[name] = values[name][50]
         if len(support) < _MOST_MAPPED_COLUMNS:
             x_edges, x_bin = _bins(column[rows])
             shape = (data.n_arms, len(x_edges) - 1, len(y_edges) - 1)
             cells = np.ravel_multi_index((data.arm[rows], x_bin, y_bin), shape)
             counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
             support[name] = counts.astype(np.int32), x_edges, y_edges
-    return {"typical_row": pd.DataFrame(typical), "modifier_values": values, "support": support}
+    return {"typical_values": typical, "modifier_values": values, "support": support}
 
 
 def _bins(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -40,7 +40,7 @@ class Reference:
     def table(self, modifiers: np.ndarray, features: np.ndarray) -> np.ndarray:
         if self.marginal is not None:
             return np.repeat(self.marginal, len(modifiers), axis=0)
-        table = sum(model.table(modifiers) for model in self.models) / len(self.models)
+        table = np.mean([model.table(modifiers) for model in self.models], axis=0)
         for correction in self.corrections:
             table = correction(features, table)
         return np.asarray(table, dtype=np.float32)
@@ -132,7 +132,7 @@ def marginal_reference(side: Side, threads: int) -> TrainedReference:
     knots = np.concatenate([knots, *beyond])
     knots = np.unique(np.r_[knots.min() - 1e-4, knots].astype(np.float32))
     totals = map_chunks(lambda rows: side.take(rows).total_cdf(knots), len(side.low), threads)
-    levels = _increasing(sum(totals)[1:-1] / side.share.sum())
+    levels = _increasing(np.sum(totals, axis=0)[1:-1] / side.share.sum())
     return TrainedReference(Reference(levels, marginal=knots[None]), knots[None], side)
 
 

@@ -140,7 +140,7 @@ def compare(sample: Sample, pair: Pair, options: Options, given_x: np.ndarray | 
         np.maximum((sample.arm_shares if given_x is None else given_x.T)[k], 1e-12) for k in pair
     ]
     floor = options.min_propensity
-    floors = [floor, floor]
+    floors: list[Any] = [floor, floor]
     if floor is None:
         # Gruber and others' bound, lowered for an arm that is rare anyway. Where the overlap
         # weight cancels 1/π there is nothing to guard, and clipping would only leave a bias.

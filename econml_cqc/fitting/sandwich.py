@@ -101,9 +101,10 @@ def sandwich(
         freedom = p
         near, gradient = theta, objective.gradient(form, theta)
         hessian = _blend(plug_in, robust, units / (units + 30 * p))
-        gain = stable_inverse(hessian + np.diag(solved.penalty))
+        penalty = np.asarray(solved.penalty)
+        gain = stable_inverse(hessian + np.diag(penalty))
         # A ridge is a prior; this is the bias that it would leave on average.
-        bias = noise_per_curvature(objective) * (gain * solved.penalty) @ gain
+        bias = noise_per_curvature(objective) * (gain * penalty) @ gain
     carry = np.eye(len(joint))
     carry[:p, :p] = -gain
     # Scores at the estimate are a little smaller than at the truth, as residuals are.

@@ -44,7 +44,7 @@ def curvature(objective: Objective, form: Any, weights: np.ndarray) -> np.ndarra
     parts = objective.map_rows(
         lambda rows: form.curvature(objective.rows[rows], objective.points[rows], weights[rows])
     )
-    return sum(parts) / weights.size
+    return np.sum(parts, axis=0) / weights.size
 
 
 def simulated_noise(
@@ -104,7 +104,7 @@ def observed_noise(
         return (values.T @ values).astype(float)
 
     if objective.cluster is None:
-        return sum(objective.map(lambda part: square(scores(part)))) / len(objective)
+        return objective.mean(lambda part: square(scores(part))) * objective.points.shape[1]
 
     # In cluster order, only a chunk's first and last clusters can reach into other chunks.
     order = np.argsort(objective.cluster, kind="stable")
@@ -143,7 +143,7 @@ def _simulate(
     weights: np.ndarray,
     centred: bool,
 ) -> np.ndarray:
-    h = np.empty(treated.shape)
+    h = np.empty_like(treated)
     for i in range(h.shape[0]):
         for m in range(h.shape[1]):
             # Beyond a table's ends an outcome is unlikely, not impossible.

@@ -69,7 +69,10 @@ class _Layout:
         varying, widths = self._varying_curves(expansion, common.shape[1])
 
         n_parameters = common.shape[1] + sum(widths)
-        prior = GroupPrior(self.groups, np.r_[1e4, np.zeros(n_parameters - 1)])
+        # With no x, single quantile effects get published. Smoothing them as much as minimises
+        # the average error could move one by a standard error, so a curve that bends is let go.
+        loose = self.wiggles if self.sparse and not features.shape[1] else None
+        prior = GroupPrior(self.groups, np.r_[1e4, np.zeros(n_parameters - 1)], loose)
         variance = prior.variance(prior.inclusion)
         return CurveForm(
             knots=self.knots,
@@ -94,8 +97,14 @@ class _Layout:
 
     def _place_knots(self, points: np.ndarray, weight: np.ndarray) -> None:
         setting = self.setting
-        per_decade = 7 if setting.features.shape[1] else 9
-        count = int(np.clip(per_decade * np.log10(setting.n_rows) - 8, 6, 34))
+        per_decade = 7 if setting.features.shape[1] else 14
+        count = int(
+            np.clip(
+                per_decade * np.log10(setting.n_rows) - 8,
+                6,
+                34 if setting.features.shape[1] else 56,
+            )
+        )
         step = max(1, points.size // 20_000) | 1
         weight, points = np.repeat(weight, points.shape[1])[::step], points.ravel()[::step]
         even = np.linspace(0, 1, count)
@@ -111,6 +120,9 @@ class _Layout:
         self.mass = knot_mass(self.knots, points, weight)
         self.rank = (np.cumsum(self.mass) - self.mass / 2) / self.mass.sum()
         self.middle = int(np.clip(np.searchsorted(self.rank, 0.5), 1, len(self.knots) - 2))
+        low, median, high = np.interp([0.1, 0.5, 0.9], self.rank, self.knots)
+        # An outcome that is skewed up from a floor, as money is, tends to change in proportion.
+        self.proportional = high - median > 2 * (median - low)
         self.core = np.diff(np.interp([0.25, 0.75], self.rank, self.knots))[0] / 2
 
     def _common_curves(self) -> np.ndarray:
@@ -133,8 +145,9 @@ class _Layout:
 
         # With no x there is little to lose by flexibility, and quantile effects are the point.
         rich = 1.0 if self.setting.features.shape[1] else 2.5
-        offer(_ORDINARY * common[:, 1], 0.3 * rich, always=True)
+        offer(_ORDINARY * common[:, 1], 0.75 if self.proportional else 0.3 * rich, always=True)
         offer(_ORDINARY * outward, 0.1 * rich, always=True)
+        self.wiggles = len(self.groups)
         offer(self.level * ramps * np.sqrt(2 / len(widths)), 0.05 * rich)
         offer(_ORDINARY * ramps * widths, 0.03 * rich)
         # The mean of a skewed outcome lies in its tail, which need not follow the bulk's slope.
@@ -199,9 +212,9 @@ class _Layout:
         for f in range(d if d <= _MOST_SINGLED_OUT else 0):
             self._offer(Group.diagonal(shift[f], self.level, 0.3 / d))
             # A feature may stretch the outcome about its middle, or up from its floor.
-            for pivot in (0.0, curves[1][0]):
+            for pivot, inclusion in ((0.0, 0.1), (curves[1][0], 0.7 if self.proportional else 0.1)):
                 direction = _ORDINARY / 2 * np.array([[-pivot], [1.0]])
-                self._offer(Group(np.array([shift[f], scale[f]]), direction, 0.1 / d))
+                self._offer(Group(np.array([shift[f], scale[f]]), direction, inclusion / d))
             if bend is not None:
                 for side in (1.0, -1.0):
                     direction = _ORDINARY / 2 * np.array([[side], [1.0]])

@@ -123,7 +123,8 @@ class AutoDistribution:
             data, judge(tame(outcome)), weight, None if cluster is None else cluster[rows]
         )
 
-        candidates, losses = {}, {}
+        candidates = {}
+        losses: dict[str, float] = {}
         for transform in (Transform.linear(outcome), judge):
             score = transform(outcome)
             regression, index = selector.choose(score, 0.5)

@@ -87,7 +87,7 @@ def _heading(fit: Fit) -> list[str]:
     sizes = ", ".join(f"{a} ({n:,} rows)" for a, n in zip(schema.arms, info.arm_sizes, strict=True))
     typical = ", ".join(
         f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, (value,) in info.typical_row.to_dict("list").items()
+        for name, value in info.typical_values.items()
     )
     lines = [
         f"Conditional quantile comparator of {info.outcome_name} by {info.treatment_name}",

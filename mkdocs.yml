@@ -1,0 +1,35 @@
+site_name: econml-cqc
+theme: readthedocs
+nav:
+  - index.md
+  - concept.md
+  - examples.md
+  - econml.md
+  - dowhy.md
+  - models.md
+  - inference.md
+  - refuting.md
+  - plots.md
+  - inputs.md
+  - scaling.md
+  - method.md
+  - benchmarks.md
+  - paper.md
+  - architecture.md
+  - reference.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - fenced_code
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: auto
+            show_root_heading: true
+            show_source: false
+            heading_level: 3

@@ -2,10 +2,10 @@
 
 import time
 import warnings
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
-from experiments import DEFAULTS, QUERIES
+from experiments import DEFAULTS, QUERIES, Cell
 from nuisances import SharedNuisances
 from scipy.stats import norm
 
@@ -116,7 +116,16 @@ class Sample:
         return self.data.quantile(X, [[0.5]]) + rng.standard_normal((len(X), n_points))
 
 
+@cache
+def warm_up(method):
+    """Keeps compilation, which each process pays once, out of the times."""
+    Sample("ten_dim", 1000, 2, 0).measure(Cell(method, n=1000, rate=0.1, steps=2, timed=True))
+
+
 def run_cells(run, cells):
     """The results of cells that share a design, size and slope, as records."""
+    for cell in cells:
+        if cell.timed or cell.method == DEFAULTS:
+            warm_up(cell.method)
     sample = Sample(cells[0].design, cells[0].n, cells[0].gamma, run)
     return [{"cell": cell.key, "run": run, **sample.measure(cell)} for cell in cells]

@@ -115,8 +115,10 @@ def sandwich(
     widened = covariance.copy()
     widened[:p, :p] += bias
     roots = (matrix_root(targeting.carry(c) if targeting else c) for c in (covariance, widened))
-    score = hessian @ near - gradient
-    return Sandwich(next(roots), next(roots), reference.rank_levels, hessian, score, joint[:p, :p])
+    # The DR Hessian shares its noise with the gradient, which would bias a test that frees many
+    # parameters. The plug-in one does not.
+    score = plug_in @ near - gradient
+    return Sandwich(next(roots), next(roots), reference.rank_levels, plug_in, score, joint[:p, :p])
 
 
 def _of_adaptive(

@@ -48,6 +48,27 @@ class Spline(Model):
         return _Layout(setting, sparse=False).form()
 
 
+def _factors(features: np.ndarray) -> list[np.ndarray]:
+    """Columns that are switched on together: each alone, but for the indicators of one category.
+
+    Apart, one level with a large effect would leave the others merged with the baseline.
+    """
+    raised = features > features.min(axis=0)
+    binary = (~raised | (features == features.max(axis=0))).all(axis=0)
+    factors: list[list[int]] = []
+    for column in range(features.shape[1]):
+        last = factors[-1] if factors else []
+        if (
+            last
+            and binary[[last[0], column]].all()
+            and not raised[raised[:, column]][:, last].any()
+        ):
+            last.append(column)
+        else:
+            factors.append([column])
+    return [np.array(columns) for columns in factors]
+
+
 @dataclass
 class _Layout:
     """Lays out the curves, the parameters that weigh them, and the prior over those."""
@@ -63,6 +84,9 @@ class _Layout:
         features, weight = setting.features[rows], setting.weight[rows]
         self.level = _ORDINARY * setting.spread
         self._place_knots(setting.test_points[rows], weight)
+        self.factors = _factors(features)
+        at_floor = len(setting.ties) and setting.ties[0, 0] <= self.knots[0] + 1e-4
+        self.floor_tie = setting.ties[0, 1] if at_floor else None
         common = self._common_curves()
         effect = (setting.plug_in[rows] - setting.test_points[rows]).mean(axis=1)
         expansion = self._expansion(features, effect, weight)
@@ -155,6 +179,8 @@ class _Layout:
         if far.any():
             slopes = to_basis @ (_ORDINARY * (ramps * widths)[:, far])
             self._offer(Group(columns, slopes, 1.0 if rich > 1 else 0.4, incidental=True))
+        if self.floor_tie is not None and rich == 1:
+            offer(_ORDINARY * np.maximum(knots - self.floor_tie, 0), 0.5)
         for hinge in np.c_[rising, falling].T:
             offer(2 * _ORDINARY * hinge, 0.12 / len(inner))
         tied = np.full(len(widths), False)
@@ -209,16 +235,22 @@ class _Layout:
         self._offer(Group.diagonal(scale, _ORDINARY / 2 / np.sqrt(d), 0.05), always=True)
         for columns in others:
             self._offer(Group.diagonal(columns, _ORDINARY / np.sqrt(d), 0.3), always=True)
-        for f in range(d if d <= _MOST_SINGLED_OUT else 0):
-            self._offer(Group.diagonal(shift[f], self.level, 0.3 / d))
-            # A feature may stretch the outcome about its middle, or up from its floor.
-            for pivot, inclusion in ((0.0, 0.1), (curves[1][0], 0.7 if self.proportional else 0.1)):
-                direction = _ORDINARY / 2 * np.array([[-pivot], [1.0]])
-                self._offer(Group(np.array([shift[f], scale[f]]), direction, inclusion / d))
-            if bend is not None:
-                for side in (1.0, -1.0):
-                    direction = _ORDINARY / 2 * np.array([[side], [1.0]])
-                    self._offer(Group(np.array([scale[f], bend[f]]), direction, 0.02 / d))
+        # A feature may stretch the outcome about its middle, or up from its floor. Inside a tie
+        # at the floor there is nothing to stretch.
+        from_floor = [(shift, -curves[1][0]), (scale, 1.0)]
+        if others and self.floor_tie is not None:
+            above = max(knots[self.middle] - self.floor_tie, 0.0)
+            from_floor = [(shift, above), (scale, 1.0), (others[0], -1.0)]
+        ways = [([(scale, 1.0)], 0.1), (from_floor, 0.7 if self.proportional else 0.1)]
+        if bend is not None:
+            ways += [([(scale, side), (bend, 1.0)], 0.02) for side in (1.0, -1.0)]
+        for own in self.factors if len(self.factors) <= _MOST_SINGLED_OUT else []:
+            self._offer(Group.diagonal(shift[own], self.level, 0.3 / len(self.factors)))
+            for parts, inclusion in ways:
+                columns = np.concatenate([block[own] for block, _ in parts])
+                sizes = _ORDINARY / 2 * np.array([[size] for _, size in parts])
+                directions = np.kron(sizes, np.eye(len(own)))
+                self._offer(Group(columns, directions, inclusion / len(self.factors)))
         self._offer_shapes(expansion, starts[0], starts[1] if smoothest else None)
         self.sizes["shift in x"] = shift, np.ones(d)
         self.sizes["scale in x"] = scale, np.ones(d)

@@ -160,7 +160,7 @@ def _rough_fit(form: CurveForm, pilot: Objective) -> np.ndarray:
     """A few steps on the loss itself, which cannot go astray as Newton's on the equations can."""
     penalty = form.ridge * noise_per_curvature(pilot)
     # The plug-in curve is smooth already, and a full ridge would drag a large effect far off.
-    start = plug_in_start(form, pilot, penalty / 100)
+    start = plug_in_start(form, pilot, penalty * 1e-4)
     if pilot.treated.tilt != 1:
         return start  # a tilted side has a derivative, but no loss in closed form
     solver = Newton(tolerance=1.0, max_steps=8)

@@ -68,7 +68,7 @@ def summarise(fit: Fit, alpha: float) -> FitSummary:
         summary.add_table(
             _format(np.array(rows)),
             ["untreated y0", "effect", *ends],
-            [*labels, "average, all rows (AIPW)"],
+            [*labels, "population average (AIPW)"],
             f"Effect on {info.outcome_name} of {contrast}{where}",
         )
         comparator = fit.comparators[0, k]

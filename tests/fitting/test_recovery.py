@@ -267,3 +267,19 @@ def test_units_change_the_result_only_by_those_units(name, model_final):
         learner.fit(7 + 1234 * data.Y, data.T, X=data.X * stretch - 3)
     moved = learner.comparator_interval(X * stretch - 3, y0=7 + 1234 * y0)
     np.testing.assert_allclose((np.array(moved) - 7) / 1234, plain, atol=1e-3)
+
+
+def test_an_effect_that_dwarfs_the_noise_is_not_shrunk_away():
+    data = datasets.make("ten_dim", 500, gamma=6, random_state=28)
+    learner = CQCLearner(random_state=28).fit(data.Y, data.T, X=data.X)
+    X, y0 = data.test_points(500, random_state=0)
+    assert np.abs(learner.comparator(X, y0=y0) - data.comparator(X, y0)).mean() < 1.5
+
+
+def test_one_strong_level_does_not_merge_the_others():
+    rng = np.random.default_rng(0)
+    level, T = rng.integers(3, size=6000), rng.integers(2, size=6000)
+    Y = rng.standard_normal(6000) + T * np.array([0, 2, 0.12])[level]
+    learner = CQCLearner(random_state=0).fit(Y, T, X={"level": np.array(list("abc"))[level]})
+    raw = [Y[(level == k) & (T == 1)].mean() - Y[(level == k) & (T == 0)].mean() for k in range(3)]
+    np.testing.assert_allclose(learner.effect({"level": list("abc")}), raw, atol=0.03)

@@ -67,23 +67,23 @@ class FittedAttributes:
 
     @property
     def models_propensity(self) -> list[list[Any]]:
-        """The fitted propensity models, as [repetition][fold]."""
+        """The fitted propensity models, as `[repetition][fold]`."""
         return [[_unwrap(m.propensity) for m in folds] for folds in self._fitted.models.models]
 
     @property
     def models_distribution(self) -> list[list[list[Any]]]:
-        """The fitted distribution models, as [repetition][fold][arm]."""
+        """The fitted distribution models, as `[repetition][fold][arm]`."""
         repetitions = self._fitted.models.models
         return [[list(map(_unwrap, m.distributions)) for m in folds] for folds in repetitions]
 
     @property
     def nuisance_scores_propensity(self) -> list[list[float]]:
-        """Minus the held-out log loss, as [repetition][fold]."""
+        """Minus the held-out log loss, as `[repetition][fold]`."""
         return [[score[0] for score in folds] for folds in self._fitted.models.scores]
 
     @property
     def nuisance_scores_distribution(self) -> list[list[float]]:
-        """Minus the held-out pinball loss, in the outcome's units, as [repetition][fold]."""
+        """Minus the held-out pinball loss, in the outcome's units, as `[repetition][fold]`."""
         return [[score[1] for score in folds] for folds in self._fitted.models.scores]
 
     @property

@@ -96,7 +96,7 @@ class MarginalEffects(CateEstimator):
         output_names: list[str] | None = None,
         background_samples: int | None = 100,
     ) -> dict:
-        """SHAP explanations of `const_marginal_effect`, as [outcome name][treatment name].
+        """SHAP explanations of `const_marginal_effect`, as `[outcome name][treatment name]`.
 
         A categorical column is explained through its indicator columns.
         """

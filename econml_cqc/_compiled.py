@@ -11,7 +11,17 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 
 def kernel(function: Callable) -> Any:
     """Compile on first use, free of the interpreter lock, and cache the code on disk."""
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    return _compile(function, _FAST_MATH)
+
+
+def exact_kernel(function: Callable) -> Any:
+    """For kernels that call kernels. Fresh and cached code are linked differently, so with sums
+    reordered the first process after an install would round differently from later ones."""
+    return _compile(function, False)
+
+
+def _compile(function: Callable, fastmath: set[str] | bool) -> Any:
+    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from econml_cqc._compiled import kernel
+from econml_cqc._compiled import exact_kernel
 
 _MOST_RIVALS = 6
 _SCALES = np.geomspace(1e-3, 1e3, 31)
@@ -185,7 +185,7 @@ def posterior_covariance(prior: np.ndarray, precision: np.ndarray) -> np.ndarray
     return (posterior + posterior.T) / 2
 
 
-@kernel
+@exact_kernel
 def _sweep(
     residual_precision: np.ndarray,
     residual_score: np.ndarray,
@@ -280,7 +280,7 @@ def _sweep(
             break
 
 
-@kernel
+@exact_kernel
 def _log_likelihood(information: np.ndarray, evidence: np.ndarray, variance: float) -> float:
     fit, volume = 0.0, 1.0
     for a in range(information.shape[0]):
@@ -292,7 +292,7 @@ def _log_likelihood(information: np.ndarray, evidence: np.ndarray, variance: flo
     return (fit - np.log(volume)) / 2
 
 
-@kernel
+@exact_kernel
 def _posterior(
     information: np.ndarray,
     evidence: np.ndarray,
@@ -318,7 +318,7 @@ def _posterior(
     return chance, best + np.log(total)
 
 
-@kernel
+@exact_kernel
 def _matching_variance(
     information: np.ndarray, evidence: np.ndarray, chance: np.ndarray, grid: np.ndarray
 ) -> float:
@@ -343,7 +343,7 @@ def _matching_variance(
     return min(max(variance, 0.0), cap)
 
 
-@kernel
+@exact_kernel
 def _record_doubt(
     information: np.ndarray,
     evidence: np.ndarray,

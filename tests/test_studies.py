@@ -16,7 +16,7 @@ def run(script, *arguments):
 
 def test_the_papers_experiments(tmp_path):
     run("paper/run.py", "--smoke", "--output", tmp_path)
-    assert list(tmp_path.glob("*.png"))
+    assert list(tmp_path.glob("smoke/*.png"))
 
 
 def test_the_coverage_study():

@@ -2,6 +2,11 @@
 
 import numpy as np
 
+from econml_cqc._compiled import at_least, at_most, inline, kernel
+
+# A loop along one short row cannot vectorise, so this many rows are walked as one.
+_JOINED_ROWS = 32
+
 
 def weighted_quantile(values: np.ndarray, levels: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Quantiles that interpolate between the midpoints of the steps of the empirical CDF."""
@@ -34,6 +39,41 @@ def sample_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
 def spaced_rows(n: int, size: int) -> np.ndarray:
     """At most `size` evenly spaced rows, for summaries that need no randomness."""
     return np.linspace(0, n - 1, min(n, size)).astype(np.intp)
+
+
+@kernel
+def standardise(matrix: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    out = np.empty(matrix.shape)
+    centres, scales = _side_by_side(centre), _side_by_side(scale)
+    for start in range(0, len(matrix), _JOINED_ROWS):
+        given = matrix[start : start + _JOINED_ROWS].ravel()
+        found = out[start : start + _JOINED_ROWS].ravel()
+        for k in range(len(given)):
+            found[k] = (given[k] - centres[k]) / scales[k]
+    return out
+
+
+@kernel
+def column_ranges(matrix: np.ndarray) -> np.ndarray:
+    """(columns, 2): the least and greatest value of each."""
+    least, most = _side_by_side(matrix[0]), _side_by_side(matrix[0])
+    for start in range(0, len(matrix), _JOINED_ROWS):
+        given = matrix[start : start + _JOINED_ROWS].ravel()
+        for k in range(len(given)):
+            least[k], most[k] = at_most(least[k], given[k]), at_least(most[k], given[k])
+    width = matrix.shape[1]
+    out = np.empty((width, 2))
+    for column in range(width):
+        out[column, 0], out[column, 1] = least[column::width].min(), most[column::width].max()
+    return out
+
+
+@inline
+def _side_by_side(row: np.ndarray) -> np.ndarray:
+    out = np.empty(_JOINED_ROWS * len(row))
+    for k in range(len(out)):
+        out[k] = row[k % len(row)]
+    return out
 
 
 def interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,9 @@ import numba
 # Reordered sums let loops vectorise; infinities and NaN keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
 
+BLOCK = 256
+"""How many rows a kernel works on at once, so that they stay in the fastest cache."""
+
 
 def kernel(function: Callable) -> Any:
     """Compile on first use, free of the interpreter lock, and cache the code on disk."""
@@ -32,6 +35,22 @@ def _compile(function: Callable, fastmath: set[str] | bool) -> Any:
 def inline(function: Callable) -> Any:
     """A helper that is compiled into the kernels that call it."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+@inline
+def at_least(value: float, low: float) -> float:
+    """In this form it is one vector instruction, which `max` is not."""
+    return value if value > low else low
+
+
+@inline
+def at_most(value: float, high: float) -> float:
+    return value if value < high else high
+
+
+@inline
+def clip(value: float, low: float, high: float) -> float:
+    return at_most(at_least(value, low), high)
 
 
 @inline

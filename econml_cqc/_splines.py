@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from econml_cqc._compiled import count_below, kernel
+from econml_cqc._compiled import BLOCK, clip, count_below, inline, kernel
 from econml_cqc._shrinkage import Group
 
-_KNOTS = 32
+KNOT_STEP = 16
+"""Knots come in multiples of this, which kernels unroll."""
 
 
 def bend_basis(
@@ -48,13 +49,14 @@ class Splines:
 
     @classmethod
     def build(
-        cls, data: np.ndarray, columns: np.ndarray, weight: np.ndarray, size: int
+        cls, data: np.ndarray, columns: np.ndarray, weight: np.ndarray, size: int, fine: bool = True
     ) -> "Splines":
-        knots = np.full((len(columns), _KNOTS), np.inf)
-        values = np.zeros((len(columns), _KNOTS, size))
+        count = KNOT_STEP * (2 if fine else 1)
+        knots = np.full((len(columns), count), np.inf)
+        values = np.zeros((len(columns), count, size))
         spread = np.zeros((len(columns), size))
         for c, column in enumerate(columns):
-            own = _place_knots(np.sort(data[:, column]))
+            own = _place_knots(np.sort(data[:, column]), count)
             knots[c, : len(own)] = own
             if len(own) < 3:
                 continue
@@ -90,6 +92,14 @@ class Splines:
         """Add each shape's value to its place in the rows of `out`."""
         _add_shapes(data, self.columns, self.knots, self.values, places, out)
 
+    def as_hinges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each shape as a constant plus Σ_k bend_k·max(x, knot_k), for x up to the last knot.
+
+        Gives the knots, padded with the last; the bends, (columns, shapes, knots); and the
+        constants. In this form no row has to find its cell, so sums over rows vectorise.
+        """
+        return _as_hinges(self.knots, self.values)
+
     def combine(self, places: np.ndarray, coefficients: np.ndarray) -> "Splines":
         """One shape a column, the weighted sum of its shapes, without the unused columns."""
         weights = np.where(places >= 0, coefficients[places], 0.0)
@@ -113,14 +123,14 @@ def most_curved(data: np.ndarray, signal: np.ndarray, limit: int) -> np.ndarray:
     return np.sort(candidates[np.argsort(explained)[-limit:]])
 
 
-def _place_knots(ordered: np.ndarray) -> np.ndarray:
+def _place_knots(ordered: np.ndarray, count: int) -> np.ndarray:
     distinct = ordered[np.r_[True, np.diff(ordered) > 1e-6]]
-    if len(distinct) <= _KNOTS:
+    if len(distinct) <= count:
         return distinct
     # Even in a mix of rank and value, so that neither the bulk nor the tails go short.
     rank = np.searchsorted(ordered, distinct) / len(ordered)
     position = 2 * rank + (distinct - distinct[0]) / (distinct[-1] - distinct[0])
-    chosen = np.searchsorted(position, np.linspace(0, position[-1], _KNOTS) - 1e-9)
+    chosen = np.searchsorted(position, np.linspace(0, position[-1], count) - 1e-9)
     return distinct[np.unique(chosen)]
 
 
@@ -133,15 +143,48 @@ def _add_shapes(
     places: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for c in range(columns.shape[0]):
-        last = count_below(knots[c], 1e300) - 1
-        if last < 2:
-            continue
-        for i in range(data.shape[0]):
-            x = min(max(data[i, columns[c]], knots[c, 0]), knots[c, last])
-            cell = min(count_below(knots[c], x) - 1, last - 1)
-            share = (x - knots[c, cell]) / (knots[c, cell + 1] - knots[c, cell])
+    x, cells = np.empty(BLOCK), np.empty(BLOCK, np.uint32)
+    for start in range(0, len(data), BLOCK):
+        block, terms = data[start : start + BLOCK], out[start : start + BLOCK]
+        for c in range(len(columns)):
+            own = _used(knots[c])
+            if len(own) < 3:
+                continue
+            column, low, high = columns[c], own[0], own[-1]
+            for i in range(len(block)):
+                x[i] = clip(block[i, column], low, high)
+            cells[:] = 0
+            for knot in own[1:-1]:
+                for i in range(len(block)):
+                    cells[i] += x[i] >= knot
+            for i in range(len(block)):
+                x[i] = (x[i] - own[cells[i]]) / (own[cells[i] + 1] - own[cells[i]])
             for s in range(places.shape[1]):
-                if places[c, s] >= 0:
-                    below = values[c, cell, s]
-                    out[i, places[c, s]] += below + share * (values[c, cell + 1, s] - below)
+                place = places[c, s]
+                for i in range(len(block) if place >= 0 else 0):
+                    below = values[c, cells[i], s]
+                    terms[i, place] += below + x[i] * (values[c, cells[i] + 1, s] - below)
+
+
+@kernel
+def _as_hinges(knots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    hinges, constants = np.empty(knots.shape), np.empty((len(values), values.shape[2]))
+    bends = np.zeros((len(values), values.shape[2], knots.shape[1]))
+    for c in range(len(knots)):
+        own = _used(knots[c])
+        for k in range(knots.shape[1]):
+            hinges[c, k] = own[min(k, len(own) - 1)]
+        for s in range(values.shape[2]):
+            constants[c, s], before = values[c, 0, s], 0.0
+            for k in range(len(own) - 1):
+                slope = (values[c, k + 1, s] - values[c, k, s]) / (own[k + 1] - own[k])
+                bends[c, s, k], before = slope - before, slope
+                constants[c, s] -= bends[c, s, k] * own[k]
+    return hinges, bends, constants
+
+
+@inline
+def _used(knots: np.ndarray) -> np.ndarray:
+    return knots[: count_below(knots, 1e300)]
+
+

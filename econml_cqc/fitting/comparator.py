@@ -64,14 +64,15 @@ class Comparator:
 
     def outcomes(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
         """The matching outcomes, or their means, under the query's first and second arm."""
-        features = self.features(query.modifiers)
-        matched = self.match(query, features)
+        if query.kind == "y0":
+            other = self.scales[0 if query.reverse else 1]
+            return query.values, other.fold(self._match_outcomes(query)[1])
+        matched = self.match(query, self.features(query.modifiers))
         first, second = (scale.fold(t) for scale, t in zip(self.scales, matched, strict=True))
         if query.kind == "mean":
             weights = tables.trapezoid_weights(self.mean_levels())[:, None]
             first, second = first @ weights, second @ weights
-        first, second = (second, first) if query.reverse else (first, second)
-        return (query.values if query.kind == "y0" else first), second
+        return (second, first) if query.reverse else (first, second)
 
     def effect(self, query: Query) -> np.ndarray:
         first, second = self.outcomes(query)
@@ -83,12 +84,7 @@ class Comparator:
             levels = query.values if query.kind == "quantile" else self.mean_levels()[None]
             untreated = self.untreated(self.reference.table(query.modifiers, features), levels)
             return untreated, self.curve(features, untreated)
-        own, other = self.scales[::-1] if query.reverse else self.scales
-        given = tables.as_points(own.interval(query.values)[1], len(features))
-        found = self._invert(features, given) if query.reverse else self.curve(features, given)
-        # Where two ranks are equal, as under no effect on counts, noise alone would otherwise
-        # tip g a whole step up half of the time.
-        found = found - min(0.3, 6 / np.sqrt(self.n_rows)) * other.step_width(found)
+        given, found = self._match_outcomes(query)
         return (found, given) if query.reverse else (given, found)
 
     def untreated(self, table: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -116,6 +112,22 @@ class Comparator:
         of_curve = form.jacobian(form.encode(features), untreated, weights)
         change = np.diff(second.fold(treated) - first.fold(untreated), axis=1)
         return np.hstack([of_curve, -change @ rank_weights(ranks, (levels[1:] + levels[:-1]) / 2)])
+
+    def _match_outcomes(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
+        """The query's y0 on the curve's scale, and its match in the other arm."""
+        own, other = self.scales[::-1] if query.reverse else self.scales
+        curve, features = self.curve, self.features
+        given = tables.as_points(own.interval(query.values)[1], len(query.values))
+        if query.reverse:
+            found = self._invert(features(query.modifiers), given)
+        else:
+            values, units = features.featurize(query.modifiers), (features.centre, features.scale)
+            found = curve.form.predict_in_units(curve.theta, values, units, given)
+        # Where two ranks are equal, as under no effect on counts, noise alone would otherwise
+        # tip g a whole step up half of the time.
+        if other.isolated.any():
+            found = found - min(0.3, 6 / np.sqrt(self.n_rows)) * other.step_width(found)
+        return given, found
 
     def _invert(self, features: np.ndarray, treated: np.ndarray) -> np.ndarray:
         form, theta = self.curve.form, self.curve.theta

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from econml_cqc._arrays import spaced_rows
+from econml_cqc._arrays import column_ranges, spaced_rows
 from econml_cqc.fitting.sample import Sample
 from econml_cqc.inputs import Schema
 from econml_cqc.nuisance import table as tables
@@ -117,7 +117,7 @@ def _summarise_modifiers(sample: Sample, schema: Schema, rows: np.ndarray) -> di
     columns, data = schema.modifiers, sample.data
     rows = rows[:: max(1, len(rows) // 5000)]
     frame = columns.decode(data.modifiers[rows])
-    typical, values = {}, {}
+    typical, values, ranges = {}, {}, column_ranges(data.modifiers)
     support: dict[str, tuple] = {}
     y_edges, y_bin = _bins(data.outcome[rows])
     for position, name in enumerate(columns.names):
@@ -125,11 +125,12 @@ def _summarise_modifiers(sample: Sample, schema: Schema, rows: np.ndarray) -> di
             typical[name] = frame[name].mode().iloc[0]
             values[name] = np.array(columns.levels[name], dtype=object)
             continue
-        column = data.modifiers[:, columns.source.index(position)]
-        values[name] = _percentiles(column[rows], column)
+        place = columns.source.index(position)
+        column = data.modifiers[rows, place]
+        values[name] = _percentiles(column, ranges[place])
         typical[name] = values[name][50]
         if len(support) < _MOST_MAPPED_COLUMNS:
-            x_edges, x_bin = _bins(column[rows])
+            x_edges, x_bin = _bins(column)
             shape = (data.n_arms, len(x_edges) - 1, len(y_edges) - 1)
             cells = np.ravel_multi_index((data.arm[rows], x_bin, y_bin), shape)
             counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from econml_cqc._arrays import spaced_rows
+from econml_cqc._arrays import spaced_rows, standardise
 from econml_cqc.fitting.options import Options
 from econml_cqc.inputs import Columns
 from econml_cqc.inputs.limits import MAX_FINAL_PARAMETERS
@@ -33,8 +33,8 @@ class Features:
                 )
             fitted = seeded_copy(featurizer, seed).fit(features._labelled(modifiers))
             features = replace(features, featurizer=fitted)
-        check_size(options.model.terms_per_feature * features._featurize(modifiers[:1]).shape[1])
-        values = features._featurize(modifiers)
+        check_size(options.model.terms_per_feature * features.featurize(modifiers[:1]).shape[1])
+        values = features.featurize(modifiers)
         sample = values[spaced_rows(len(values), 50_000)]
         centre, scale = sample.mean(axis=0), sample.std(axis=0)
         # A column that the sample shows as constant may still vary in a few rows.
@@ -45,16 +45,10 @@ class Features:
         return replace(features, names=features._name(len(centre)), centre=centre, scale=scale)
 
     def __call__(self, modifiers: np.ndarray) -> np.ndarray:
-        values = self._featurize(modifiers) - self.centre
-        values /= self.scale
-        return values
+        return standardise(self.featurize(modifiers), self.centre, self.scale)
 
-    def _labelled(self, modifiers: np.ndarray) -> Any:
-        if self.columns.named:
-            return pd.DataFrame(modifiers, columns=list(self.columns.feature_names), copy=True)
-        return modifiers.copy()
-
-    def _featurize(self, modifiers: np.ndarray) -> np.ndarray:
+    def featurize(self, modifiers: np.ndarray) -> np.ndarray:
+        """The features in their own units."""
         if self.featurizer is None:
             return modifiers
         values = self.featurizer.transform(self._labelled(modifiers))
@@ -65,6 +59,11 @@ class Features:
                 "infinite values. Use one that is defined on all of X."
             )
         return np.ascontiguousarray(values.reshape(len(modifiers), -1))
+
+    def _labelled(self, modifiers: np.ndarray) -> Any:
+        if self.columns.named:
+            return pd.DataFrame(modifiers, columns=list(self.columns.feature_names), copy=True)
+        return modifiers.copy()
 
     def _name(self, width: int) -> tuple[str, ...]:
         if self.featurizer is None:

@@ -14,6 +14,7 @@ from econml_cqc.fitting.sandwich import sandwich
 from econml_cqc.fitting.targeting import target_mean
 from econml_cqc.fitting.test_points import count_points, make_sampler
 from econml_cqc.loss.objective import Objective
+from econml_cqc.models.curves import CurveForm
 from econml_cqc.nuisance.crossfit import CrossFit
 from econml_cqc.solvers.adaptive import AdaptiveSolution
 
@@ -71,13 +72,14 @@ class FinalStage:
             span=(objective.points.min(), objective.points.max()),
             n_rows=len(sample),
         )
-        targeting = None
-        if isinstance(solved.solution, AdaptiveSolution) and options.augmented:
-            known = sample, pair, comparison, reference, self.standardised
-            targeting = target_mean(comparator, solved.solution, *known, options.workers.threads)
-        if targeting is not None:
-            targeted = stage.Curve(solved.form, solved.solution.theta + targeting.step)
-            comparator = replace(comparator, curve=targeted)
+        targeting, form, solution = None, solved.form, solved.solution
+        if isinstance(solution, AdaptiveSolution) and isinstance(form, CurveForm):
+            if options.augmented:
+                known = sample, pair, comparison, reference, self.standardised
+                targeting = target_mean(comparator, solution, *known, options.workers.threads)
+            theta = solution.theta if targeting is None else solution.theta + targeting.step
+            final = stage.Curve(form, form.pruned(theta, solution.reach))
+            comparator = replace(comparator, curve=final)
         if with_sandwich:
             errors = sandwich(solved, reference, targeting, options.rng(5, *pair))
             comparator = replace(comparator, sandwich=errors)

@@ -6,7 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from econml_cqc._arrays import standardise
+
 Pullback = Callable[[np.ndarray], np.ndarray]
+Units = tuple[np.ndarray, np.ndarray]
+"""The centre and the scale by which features are standardised."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,12 @@ class Form(ABC):
     def predict(self, theta: np.ndarray, rows: np.ndarray, y0: np.ndarray) -> np.ndarray:
         """g as a user gets it."""
         return self.forward(theta, rows, y0)[0]
+
+    def predict_in_units(
+        self, theta: np.ndarray, features: np.ndarray, units: Units, y0: np.ndarray
+    ) -> np.ndarray:
+        """`predict` for features that are not yet standardised, which a form may do in passing."""
+        return self.predict(theta, self.encode(standardise(features, *units)), y0)
 
     def jacobian(self, rows: np.ndarray, y0: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(n, p): each row's sum over its points of weights·∇g. Only if `linear_in_theta`."""

@@ -42,6 +42,8 @@ class AdaptiveSolution(Solution):
     """The covariance of the error that shrinkage leaves, and that the ranks cannot see."""
     bends: float
     """The posterior probability that the effect varies with y0."""
+    reach: np.ndarray
+    """How far a unit of each parameter moves g, in standard errors of g."""
 
     @property
     def freedom(self) -> float:
@@ -110,6 +112,7 @@ def solve_adaptively(
     return AdaptiveSolution(
         slack=slack + disagreement + 0.05 * latest.posterior,
         bends=sum(chance * _bends(form, choice) for chance, choice in choices),
+        reach=np.sqrt(np.diag(hessian) / np.sum(latest.posterior * hessian)),
         theta=theta + chances @ offsets,
         path=np.array(path),
         path_label="step, in standard errors",

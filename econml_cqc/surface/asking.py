@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from sklearn.utils import _safe_indexing
 
+from econml_cqc._arrays import column_ranges
 from econml_cqc._econml import NormalInferenceResults, PopulationSummaryResults
 from econml_cqc.exceptions import warn
 from econml_cqc.fitting.comparator import Query
@@ -148,7 +149,7 @@ def _far_outside(fit: Fit, query: Query) -> str | None:
     values = values[:1] if values.strides[0] == 0 else values
     if query.kind == "y0":
         seen = summary.outcome_quantiles[query.pair[0]]
-        if message := _beyond("y0", values, seen, f"outcomes under {arm!r}"):
+        if message := _beyond("y0", (values.min(), values.max()), seen, f"outcomes under {arm!r}"):
             return message
     if query.kind == "quantile":
         fewest = summary.arm_sizes[list(query.pair)].min()
@@ -157,22 +158,23 @@ def _far_outside(fit: Fit, query: Query) -> str | None:
                 f"A quantile {tail:.2g} from the end lies beyond the {fewest:,} rows of the "
                 "smaller arm, so the effect there is an extrapolation. Ask at a less extreme one."
             )
-    for position, name in enumerate(columns.names):
+    ranges = column_ranges(query.modifiers).tolist()
+    for position, asked in zip(columns.source, ranges, strict=True):
+        name = columns.names[position]
         if name not in columns.levels:
-            column = query.modifiers[:, columns.source.index(position)]
             seen = summary.modifier_values[name]
-            if message := _beyond(f"X column {name!r}", column, seen, "training values"):
+            if message := _beyond(f"X column {name!r}", asked, seen, "training values"):
                 return message
     return None
 
 
-def _beyond(name: str, values: np.ndarray, seen: np.ndarray, what: str) -> str | None:
-    low, high = seen[0], seen[-1]
-    margin = (high - low) / 2
-    if values.min() >= low - margin and values.max() <= high + margin:
+def _beyond(name: str, asked: Bounds, seen: np.ndarray, what: str) -> str | None:
+    low, high = seen.item(0), seen.item(-1)
+    below, above = low - asked[0], asked[1] - high
+    if max(below, above) <= (high - low) / 2:
         return None
-    outside = np.abs(values - (low + high) / 2)
     return (
-        f"{name} reaches {values.flat[outside.argmax()]:.4g}, far outside the {what}, which run "
-        f"from {low:.4g} to {high:.4g}. The result there is an extrapolation; check the units."
+        f"{name} reaches {asked[0] if below > above else asked[1]:.4g}, far outside the {what}, "
+        f"which run from {low:.4g} to {high:.4g}. The result there is an extrapolation; check the "
+        "units."
     )

@@ -36,6 +36,11 @@ def sample_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
     return np.arange(n) if n <= size else np.sort(rng.choice(n, size, replace=False))
 
 
+def take_rows(array: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+    """`array[rows]`, by the route that is several times faster for positions."""
+    return array[rows] if isinstance(rows, slice) or rows.dtype == bool else array.take(rows, 0)
+
+
 def spaced_rows(n: int, size: int) -> np.ndarray:
     """At most `size` evenly spaced rows, for summaries that need no randomness."""
     return np.linspace(0, n - 1, min(n, size)).astype(np.intp)

@@ -186,5 +186,3 @@ def _as_hinges(knots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
 @inline
 def _used(knots: np.ndarray) -> np.ndarray:
     return knots[: count_below(knots, 1e300)]
-
-

@@ -194,7 +194,13 @@ class CQCLearner(FittedAttributes, Queries, MarginalEffects, BaseEstimator):
             modifiers = sample.data.modifiers
             features = Features.learn(modifiers, schema.modifiers, options)
             fit = pipeline.fit_final(
-                sample, earlier.models, schema, features, options, inference is not None
+                sample,
+                earlier.models,
+                schema,
+                features,
+                options,
+                inference is not None,
+                earlier.diagnostics,
             )
         fit = replace(fit, input_warnings=earlier.input_warnings, sample=sample)
         return self._adopt(fit, fit.fit_warnings)

@@ -10,6 +10,7 @@ from econml_cqc._arrays import column_ranges, spaced_rows
 from econml_cqc.fitting.sample import Sample
 from econml_cqc.inputs import Schema
 from econml_cqc.nuisance import table as tables
+from econml_cqc.nuisance.crossfit import CrossFit
 
 _LEVELS = np.linspace(0, 1, 101)
 _SUMMARISED_ROWS = 20_000
@@ -64,7 +65,7 @@ class Diagnostics:
         return f"Diagnostics({', '.join(self.__dataclass_fields__)})"
 
 
-def summarise_data(sample: Sample, schema: Schema) -> dict:
+def summarise_data(sample: Sample, schema: Schema, models: CrossFit) -> dict:
     """The fields of `Diagnostics` that describe the data and the nuisances."""
     data, arms = sample.data, range(sample.data.n_arms)
     members = [np.flatnonzero(data.arm == k) for k in arms]
@@ -75,6 +76,7 @@ def summarise_data(sample: Sample, schema: Schema) -> dict:
     shown = [rows[spaced_rows(len(rows), _SUMMARISED_ROWS // len(arms))] for rows in members]
     rows = spaced_rows(len(sample), _SUMMARISED_ROWS)
     chance, arm = sample.propensity[rows], data.arm[rows]
+    chosen = models.all_models[0]
     return {
         "outcome_name": schema.outcome_name,
         "treatment_name": schema.treatment_name,
@@ -87,6 +89,9 @@ def summarise_data(sample: Sample, schema: Schema) -> dict:
         ),
         "propensity_calibration": np.array([_calibration(chance[:, k], arm == k) for k in arms]),
         "rank_counts": np.array([_rank_counts(sample, k, own) for k, own in enumerate(shown)]),
+        "propensity_model": repr(chosen.propensity),
+        "distribution_models": tuple(map(repr, chosen.distributions)),
+        "distribution_losses": tuple(dict(getattr(m, "losses", {})) for m in chosen.distributions),
         **_summarise_modifiers(sample, schema, rows),
     }
 

@@ -96,7 +96,9 @@ def fit_final(
     features: Features,
     options: Options,
     with_sandwich: bool,
+    earlier: Diagnostics | None = None,
 ) -> Fit:
+    """`earlier` is from a fit on the same nuisances, whose summaries still hold."""
     stage = FinalStage(sample, models, features, options)
     comparators, averages, n_clipped = {}, {}, 0
     messages = checks.recalibrated(models.all_models[0].distributions, schema.arms)
@@ -121,18 +123,15 @@ def fit_final(
             solution, description = fit.solved.solution, _describe(fit, options)
 
     ate, stderr, implied_ate = np.array([averages[0, k] for k in range(1, len(schema.arms))]).T
-    chosen = models.all_models[0]
-    diagnostics = Diagnostics(
-        **summarise_data(sample, schema),
-        propensity_model=repr(chosen.propensity),
-        distribution_models=tuple(map(repr, chosen.distributions)),
-        distribution_losses=tuple(dict(getattr(m, "losses", {})) for m in chosen.distributions),
-        final_model=description,
-        n_clipped=n_clipped,
-        implied_ate=implied_ate,
-        solver_path=solution.path,
-        solver_path_label=solution.path_label,
-    )
+    of_nuisances = summarise_data(sample, schema, models) if earlier is None else vars(earlier)
+    of_final_stage = {
+        "final_model": description,
+        "n_clipped": n_clipped,
+        "implied_ate": implied_ate,
+        "solver_path": solution.path,
+        "solver_path_label": solution.path_label,
+    }
+    diagnostics = Diagnostics(**of_nuisances | of_final_stage)
     return Fit(schema, options, models, comparators, ate, stderr, diagnostics, (), tuple(messages))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import sample_rows, spaced_rows, tame
+from econml_cqc._arrays import sample_rows, spaced_rows, take_rows, tame
 from econml_cqc._parallel import map_chunks
 from econml_cqc.fitting.features import Features
 from econml_cqc.fitting.options import Options
@@ -57,7 +57,7 @@ class TrainedReference:
     def quantile(self, rows: Rows, at: np.ndarray) -> np.ndarray:
         if self.reference.marginal is not None:
             return tables.quantile(self.table, at, self.reference.levels)
-        return tables.quantile(self.table[rows], at)
+        return tables.quantile(take_rows(self.table, rows), at)
 
     @property
     def rank_levels(self) -> np.ndarray:
@@ -72,7 +72,7 @@ class TrainedReference:
         if self.reference.marginal is not None:
             values = tables.quantile(self.table, self.rank_levels, self.reference.levels)
         else:
-            values = self.table[rows][:, _CHECKED_COLUMNS]
+            values = take_rows(self.table, rows).take(_CHECKED_COLUMNS, axis=1)
         return side.cdf(values) - side.share[:, None] * self.rank_levels
 
 
@@ -176,9 +176,9 @@ def calibrated(trained: TrainedReference, threads: int) -> TrainedReference:
     side, table = trained.side, trained.table
 
     def total(rows: slice) -> np.ndarray:
-        return side.take(rows).cdf(table[rows][:, _CHECKED_COLUMNS]).sum(axis=0)
+        return side.take(rows).total_cdf_at(table[rows], _CHECKED_COLUMNS)
 
-    found = _increasing(sum(map_chunks(total, len(table), threads)) / side.share.sum())
+    found = _increasing(sum(map_chunks(total, len(table), threads, 16_384)) / side.share.sum())
     levels = np.interp(tables.LEVELS, np.r_[0, tables.LEVELS[_CHECKED_COLUMNS], 1], found)
     return replace(trained, reference=replace(trained.reference, levels=levels))
 

@@ -35,6 +35,24 @@ def robust_cdf(
 
 
 @kernel
+def own_rank_errors(
+    table: np.ndarray,
+    levels: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    observed: np.ndarray,
+    columns: np.ndarray,
+) -> np.ndarray:
+    """The sum over rows of observed·(1{y ≤ t} − F(t)), where t is a column of the row's table."""
+    out = np.zeros(len(columns))
+    for i in range(len(table)):
+        for m in range(len(columns) if observed[i] else 0):
+            seen = share_below(low[i], high[i], np.float64(table[i, columns[m]]))
+            out[m] += observed[i] * (seen - levels[columns[m]])
+    return out
+
+
+@kernel
 def robust_cdf_sorted(
     table: np.ndarray,
     levels: np.ndarray,

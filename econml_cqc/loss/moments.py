@@ -8,7 +8,7 @@ from scipy import sparse
 
 from econml_cqc._arrays import effective_size
 from econml_cqc._compiled import kernel
-from econml_cqc.loss.objective import Objective
+from econml_cqc.loss.objective import FEW_ROWS, Objective
 from econml_cqc.nuisance import table as tables
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -42,7 +42,8 @@ def hessians(
 def curvature(objective: Objective, form: Any, weights: np.ndarray) -> np.ndarray:
     """The mean over points of weights·∇g ∇gᵀ."""
     parts = objective.map_rows(
-        lambda rows: form.curvature(objective.rows[rows], objective.points[rows], weights[rows])
+        lambda rows: form.curvature(objective.rows[rows], objective.points[rows], weights[rows]),
+        FEW_ROWS,
     )
     return np.sum(parts, axis=0) / weights.size
 
@@ -74,7 +75,7 @@ def simulated_noise(
             covariance = covariance + (scores.T @ scores).astype(float)
         return covariance / repeats / g.shape[1]
 
-    return objective.mean(total)
+    return objective.mean(total, FEW_ROWS)
 
 
 def observed_noise(
@@ -104,7 +105,9 @@ def observed_noise(
         return (values.T @ values).astype(float)
 
     if objective.cluster is None:
-        return objective.mean(lambda part: square(scores(part))) * objective.points.shape[1]
+        return (
+            objective.mean(lambda part: square(scores(part)), FEW_ROWS) * objective.points.shape[1]
+        )
 
     # In cluster order, only a chunk's first and last clusters can reach into other chunks.
     order = np.argsort(objective.cluster, kind="stable")
@@ -115,7 +118,7 @@ def observed_noise(
         outer = np.unique([0, len(labels) - 1])
         return square(totals[1:-1]), labels[outer], totals[outer]
 
-    inner, labels, totals = zip(*objective.map_rows(by_cluster), strict=True)
+    inner, labels, totals = zip(*objective.map_rows(by_cluster, FEW_ROWS), strict=True)
     shared = _cluster_totals(np.concatenate(labels), np.concatenate(totals))[1]
     count = count_units(objective)
     return (sum(inner) + square(shared)) / len(objective) * count / (count - 1)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
+from econml_cqc._arrays import take_rows
 from econml_cqc._parallel import map_chunks
 from econml_cqc.loss import kernels
 from econml_cqc.loss.sides import Rows, Side
@@ -15,7 +17,9 @@ Result = TypeVar("Result")
 # Given the positions of rows in the whole sample, draws that many test points for each.
 Sampler = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 
-_POINTS_IN_A_CHUNK = 32_768
+_POINTS_IN_A_CHUNK = 65_536
+FEW_ROWS = 2048
+"""The chunk for work that makes a number for each parameter in each row."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Objective:
 
     def take(self, rows: Rows) -> "Objective":
         names = ("rows", "mass", "points", "target", "positions", "cluster", "repeat")
-        arrays = {n: getattr(self, n)[rows] for n in names if getattr(self, n) is not None}
+        arrays = {n: take_rows(a, rows) for n in names if (a := getattr(self, n)) is not None}
         return replace(
             self, untreated=self.untreated.take(rows), treated=self.treated.take(rows), **arrays
         )
@@ -67,33 +71,37 @@ class Objective:
         """About `size` rows, favouring heavy and unusual ones, reweighted to stand for all."""
         if len(self) <= size:
             return self
-        leverage = 1 + np.einsum("ij,ij->i", self.rows, self.rows)
-        noise = self.treated.noise + self.untreated.noise
-        importance = leverage * (self.mass / self.mass.mean() + noise / noise.mean())
-        importance = importance if self.repeat is None else importance * self.repeat
-        chance = np.minimum(importance * (size / importance.sum()), 1)
-        chosen = np.flatnonzero(rng.random(len(self)) < chance)
-        repeat = len(chosen) / len(self) / chance[chosen]
+        importance, rate = self._importance, size / self._importance.sum()
+        chosen = np.flatnonzero(rng.random(len(self)) < importance * rate)
+        repeat = len(chosen) / len(self) / np.minimum(importance[chosen] * rate, 1)
         repeat = repeat if self.repeat is None else repeat * self.repeat[chosen]
         return replace(self.take(chosen), repeat=repeat, cluster=None)
 
-    def map_rows(self, function: Callable[[slice], Result]) -> list[Result]:
-        """`function` on each slice of rows, in parallel."""
-        return map_chunks(function, len(self), self.threads, self._chunk_rows)
+    @cached_property
+    def _importance(self) -> np.ndarray:
+        leverage = 1 + np.einsum("ij,ij->i", self.rows, self.rows)
+        noise = self.treated.noise + self.untreated.noise
+        importance = leverage * (self.mass / self.mass.mean() + noise / noise.mean())
+        return importance if self.repeat is None else importance * self.repeat
 
-    def map(self, function: Callable[["Objective"], Result]) -> list[Result]:
+    def map_rows(self, function: Callable[[slice], Result], most: int = 16_384) -> list[Result]:
+        """`function` on each slice of at most so many rows, in parallel."""
+        return map_chunks(function, len(self), self.threads, self._chunk_rows(most))
+
+    def map(self, function: Callable[["Objective"], Result], most: int = 16_384) -> list[Result]:
         """`function` on each chunk of this objective, in parallel."""
-        if len(self) <= self._chunk_rows:
+        if len(self) <= self._chunk_rows(most):
             return [function(self)]
-        return self.map_rows(lambda rows: function(self.take(rows)))
+        return self.map_rows(lambda rows: function(self.take(rows)), most)
 
-    @property
-    def _chunk_rows(self) -> int:
-        return min(max(256, _POINTS_IN_A_CHUNK // self.points.shape[1]), 8192)
+    def _chunk_rows(self, most: int) -> int:
+        # Threads that swap often wait on each other, but each needs several chunks to share well.
+        shared = min(most, max(len(self) // 8, 4096))
+        return min(max(256, _POINTS_IN_A_CHUNK // self.points.shape[1]), shared)
 
-    def mean(self, function: Callable[["Objective"], Any]) -> Any:
+    def mean(self, function: Callable[["Objective"], Any], most: int = 16_384) -> Any:
         """The mean over rows and points, of a function that sums over those of a chunk."""
-        return sum(self.map(function)) / self.points.size
+        return sum(self.map(function, most)) / self.points.size
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
         """Scale (n, m) values by how much each row stands for."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from econml_cqc._arrays import take_rows
 from econml_cqc.loss import kernels
 from econml_cqc.nuisance import table as tables
 
@@ -39,7 +40,7 @@ class Side:
 
     def take(self, rows: Rows) -> "Side":
         names = ("table", "low", "high", "share", "inverse", "noise")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        return replace(self, **{name: take_rows(getattr(self, name), rows) for name in names})
 
     def kernel_arguments(self) -> tuple:
         modelled = self.share - self.inverse if self.augmented else np.zeros_like(self.share)
@@ -56,6 +57,14 @@ class Side:
         if self.tilt != 1:
             return self.cdf(values).sum(axis=0)
         return kernels.robust_cdf_sorted(*self.kernel_arguments(), values.astype(float))
+
+    def total_cdf_at(self, table: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The sum of `cdf` over rows, at those columns of a table."""
+        if self.tilt != 1 or not self.augmented or not np.may_share_memory(table, self.table):
+            return self.cdf(table[:, columns]).sum(axis=0)
+        # At its own quantiles the table's CDF is known without a search.
+        errors = kernels.own_rank_errors(*self.kernel_arguments()[:5], columns)
+        return errors + self.share.sum() * tables.LEVELS[columns]
 
     def model_quantile(self, levels: np.ndarray) -> np.ndarray:
         """Quantiles by the table alone, tilted as the average row is."""

@@ -202,7 +202,9 @@ class _Layout:
         n_rows, d = self.setting.n_rows, features.shape[1]
         curved = most_curved(features, effect, _MOST_CURVED_COLUMNS)
         size = int(np.clip(n_rows ** (1 / 4) * 1.4, 3, 12 if len(curved) <= 4 else 6))
-        splines = Splines.build(features, curved, weight, size + 3 * (len(curved) <= 2), len(curved) <= 4)
+        splines = Splines.build(
+            features, curved, weight, size + 3 * (len(curved) <= 2), len(curved) <= 4
+        )
         paired = np.flatnonzero(np.ptp(features, axis=0) > 0) if self.sparse else np.arange(0)
         # Terms that the outcomes helped to pick cannot be tested on those outcomes.
         self.screened = len(curved) == _MOST_CURVED_COLUMNS < d, len(paired) > _MOST_PAIRED_COLUMNS

@@ -159,12 +159,18 @@ def locate(knots: np.ndarray, y0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's cell between knots, and how far along it lies. The end cells have no end."""
     cells, shares = np.zeros(y0.size, np.uint32), np.empty(y0.size)
     points, per_width = y0.ravel(), 1 / np.diff(knots)
+    # Padded with what no point passes, so that eight knots can be tried in one sweep.
+    inner = np.full((len(knots) + 5) // 8 * 8, np.nan)
+    inner[: len(knots) - 2] = knots[1:-1]
     for start in range(0, y0.size, BLOCK):
         block = slice(start, start + BLOCK)
         point, cell, share = points[block], cells[block], shares[block]
-        for knot in knots[1:-1]:
+        for first in range(0, len(inner), 8):
             for i in range(len(point)):
-                cell[i] += point[i] >= knot
+                passed = 0
+                for k in range(8):
+                    passed += point[i] >= inner[np.uintp(first + k)]
+                cell[i] += passed
         for i in range(len(point)):
             share[i] = (point[i] - knots[cell[i]]) * per_width[cell[i]]
     return cells.reshape(y0.shape), shares.reshape(y0.shape)

@@ -39,7 +39,9 @@ class Expansion:
         self.splines.add_to(rows, features, self.places)
         return rows
 
-    def weigh(self, features: np.ndarray, weights: np.ndarray, units: Units | None = None) -> np.ndarray:
+    def weigh(
+        self, features: np.ndarray, weights: np.ndarray, units: Units | None = None
+    ) -> np.ndarray:
         """weights · φᵀ, without the cost of making φ."""
         return kernels.weigh_terms(features, *self._kernel_arguments(units), weights)
 
@@ -160,7 +162,12 @@ class CurveForm(Form):
         return rows if self.expansion is None else self.expansion(rows)
 
     def _evaluate(
-        self, theta: np.ndarray, rows: np.ndarray, located: tuple, monotone: bool, units: Units | None = None
+        self,
+        theta: np.ndarray,
+        rows: np.ndarray,
+        located: tuple,
+        monotone: bool,
+        units: Units | None = None,
     ) -> np.ndarray:
         split, seen = self.common.shape[1], self._seen
         weights = np.zeros(seen.shape)

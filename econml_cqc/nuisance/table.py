@@ -34,6 +34,8 @@ def cdf_at(quantiles: np.ndarray, levels: np.ndarray, value: float) -> float:
 @inline
 def share_below(low: float, high: float, value: float) -> float:
     """1{y ≤ value}, for an outcome that is spread evenly from low to high if it is tied."""
+    if low == high:
+        return np.float64(value >= high)  # as a branch this would be mispredicted half the time
     if value >= high:
         return 1.0
     return 0.0 if value <= low else (value - low) / (high - low)

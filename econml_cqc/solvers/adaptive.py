@@ -94,7 +94,7 @@ def solve_adaptively(
         freedom = 1 + shrinkage.freedom
         if refreshes < 6 and _movement(form, pilot, theta - anchor) > 0.15 * refreshes:
             anchor = None
-        elif path[-1] < (0.1 + 0.005 * count) * np.sqrt(freedom):
+        elif _left(path, len(objective)) < (0.1 + 0.005 * count) * np.sqrt(freedom):
             break
     if count >= _STEPS_WITH_CHOICE:
         latest = form.prior.choose(precision, score, variances)
@@ -144,6 +144,15 @@ def _bends(form: CurveForm, choice: Shrinkage) -> float:
     in_y = np.any(list(form.families["pure_shift"].values()), axis=0)
     optional = form.prior.touches(in_y) & ~form.prior.incidental
     return float(1 - np.prod(1 - choice.support[optional]))
+
+
+def _left(path: list[float], n_rows: int) -> float:
+    """How far the solution may still be, after the last step, in standard errors.
+
+    With many rows G is smooth, so a step far shorter than the one before leaves a shorter still.
+    """
+    shrinking = n_rows > 50_000 and len(path) > 1 and path[-1] < path[-2] / 4
+    return path[-1] / 3 if shrinking else path[-1]
 
 
 def _best_mix(products: np.ndarray) -> np.ndarray:

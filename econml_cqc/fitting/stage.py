@@ -96,7 +96,9 @@ def solve(
     objective = replace(objective, rows=encode(form, raw, objective.threads))
     if options.penalty != 0:
         seen = objective.treated.high[objective.treated.inverse > 0]
-        objective = replace(objective, barrier=(seen.min(), seen.max()))
+        # In a long tail the true g passes the last outcome seen, and must be left free to.
+        margin = np.ptp(seen) / 2
+        objective = replace(objective, barrier=(seen.min() - margin, seen.max() + margin))
 
     if isinstance(form, CurveForm) and form.prior is not None:
         # The prior holds these in place, and a barrier would look to it like evidence.

@@ -33,7 +33,8 @@ def make_sampler(
 ) -> Sampler:
     scale = sample.scales[arm]
     # Beyond the ranks of the last few outcomes, the equations for g hold nothing but noise.
-    edge = np.arccos(1 - 2 * min(3 / np.bincount(sample.data.arm).min(), 0.02)) / np.pi
+    tail = min(3 / np.bincount(sample.data.arm).min(), 0.02)
+    edge = np.arccos(1 - 2 * tail) / np.pi
     if choice in ("unconditional", "uniform"):
         outcomes = np.sort(sample.data.outcome[sample.data.arm == arm])
         low, high = np.quantile(outcomes, [0.05, 0.95])
@@ -50,6 +51,8 @@ def make_sampler(
         if choice == "auto" and sees_ties:
             # In single precision the cosine is ten times faster, and as good for a random draw.
             levels = tail_dense((edge + (1 - 2 * edge) * levels).astype(np.float32))
+        elif choice == "auto":
+            levels = tail + (1 - 2 * tail) * levels
         return reference_quantile(rows, levels)
 
     return draw if sees_ties else lambda rows, m, rng: scale.narrow(draw(rows, m, rng))

@@ -45,7 +45,7 @@ class Objective:
     """(n,): where these rows stand in the whole sample."""
     sampler: Sampler
     barrier: tuple[float, float] | None = None
-    """The range of the treated outcomes. Beyond it and the row's table, ℓ gains a square."""
+    """A range round the treated outcomes. Beyond it and the row's table, ℓ gains a square."""
     cluster: np.ndarray | None = None
     repeat: np.ndarray | None = None
     """(n,): in an unequal subsample, how much each row stands for, with mean about 1."""

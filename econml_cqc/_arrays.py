@@ -1,5 +1,7 @@
 """Small array routines that several layers share."""
 
+from typing import Any
+
 import numpy as np
 
 from econml_cqc._compiled import at_least, at_most, inline, kernel
@@ -36,7 +38,7 @@ def sample_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
     return np.arange(n) if n <= size else np.sort(rng.choice(n, size, replace=False))
 
 
-def take_rows(array: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+def take_rows(array: np.ndarray, rows: slice | np.ndarray) -> Any:
     """`array[rows]`, by the route that is several times faster for positions."""
     return array[rows] if isinstance(rows, slice) or rows.dtype == bool else array.take(rows, 0)
 

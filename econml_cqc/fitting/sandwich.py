@@ -9,12 +9,14 @@ from econml_cqc.fitting.reference import TrainedReference
 from econml_cqc.fitting.stage import Solved
 from econml_cqc.loss import moments
 from econml_cqc.loss.objective import Objective
+from econml_cqc.models.curves import CurveForm
 from econml_cqc.solvers.adaptive import AdaptiveSolution
 from econml_cqc.solvers.newton import noise_per_curvature, stable_inverse
 
-# The posterior's doubt about which groups matter is right on average over the prior, where most
-# do not. An effect of two or three standard errors needs more to be covered. Set by simulation.
-_DOUBT = 2.3
+# Weights on two parts of the posterior variance, set by simulation. Its doubt about which groups
+# matter is right on average over the prior, where most do not; an effect of two or three standard
+# errors needs more to be covered. And true curves are smoother than draws from the prior.
+_DOUBT, _SHRINKAGE = 3.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Sandwich:
     score: np.ndarray
     noise: np.ndarray
     """Free of shrinkage and of selection, score ~ N(hessian · true theta, noise)."""
+    null_scores: dict[str, np.ndarray] | None = None
+    """For a hypothesis, a `score` that leans less on the Hessian being right if it holds."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,8 @@ def sandwich(
     if isinstance(solution, AdaptiveSolution):
         hessian = _blend(plug_in, robust, units / (units + 100 * solution.freedom))
         gain, bias = _of_adaptive(solution, hessian, joint[:p, :p])
+        # As in a jackknife, each score counts as it would against weights made without it.
+        gain /= 1 - solution.leverage
         freedom = solution.freedom
         near, gradient = solution.last_gradient
     else:
@@ -118,7 +124,29 @@ def sandwich(
     # The DR Hessian shares its noise with the gradient, which would bias a test that frees many
     # parameters. The plug-in one does not.
     score = plug_in @ near - gradient
-    return Sandwich(next(roots), next(roots), reference.rank_levels, plug_in, score, joint[:p, :p])
+    # With many rows, shrinkage has itself put `near` on any hypothesis that holds.
+    shrunk = isinstance(solution, AdaptiveSolution) and len(objective) > 50_000
+    null_scores = None if shrunk else _null_scores(solved, plug_in, near)
+    return Sandwich(
+        next(roots), next(roots), reference.rank_levels, plug_in, score, joint[:p, :p], null_scores
+    )
+
+
+def _null_scores(solved: Solved, hessian: np.ndarray, near: np.ndarray) -> dict[str, np.ndarray]:
+    """`score` from the gradient at the nearest curve that obeys each hypothesis."""
+    form, scores = solved.form, {}
+    if not isinstance(form, CurveForm):
+        return {}
+    for name in (name for name, families in (form.families or {}).items() if families):
+        free = form.free_under(name)
+        nearest = free @ least_squares(hessian, free) @ hessian @ near
+        scores[name] = hessian @ nearest - solved.objective.gradient(form, nearest)
+    return scores
+
+
+def least_squares(hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The map from a score to the best coefficients of the free directions."""
+    return stable_inverse(free.T @ hessian @ free) @ free.T if free.shape[1] else free.T
 
 
 def _of_adaptive(
@@ -131,7 +159,8 @@ def _of_adaptive(
         unexplained = np.linalg.inv(np.eye(len(pull)) + pull @ hessian)
         own = unexplained @ pull
         gain += chance * own
-        total += chance * unexplained @ (choice.covariance + _DOUBT * choice.doubt) @ unexplained.T
+        prior = _SHRINKAGE * choice.covariance + _DOUBT * choice.doubt
+        total += chance * unexplained @ prior @ unexplained.T
         total += chance * own @ noise @ own.T
     return gain, total - gain @ noise @ gain.T
 

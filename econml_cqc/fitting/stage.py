@@ -92,8 +92,7 @@ def solve(
     """`objective.rows` holds the features, and `scale` is that of the test points."""
     form = options.model.build(_setting(objective, features, scale, rng))
     check_size(len(form.start))
-    raw = objective.rows
-    objective = replace(objective, rows=encode(form, raw, objective.threads))
+    objective = replace(objective, rows=encode(form, objective.rows, objective.threads))
     if options.penalty != 0:
         seen = objective.treated.high[objective.treated.inverse > 0]
         # In a long tail the true g passes the last outcome seen, and must be left free to.
@@ -104,7 +103,7 @@ def solve(
         # The prior holds these in place, and a barrier would look to it like evidence.
         unbounded = replace(objective, barrier=None)
         if isinstance(options.model, Boosting):
-            return Solved(*boost(options.model, form, unbounded, raw, rng), objective)
+            return Solved(*boost(options.model, form, unbounded, rng), objective)
         if options.solver is None and options.penalty is None:
             solution = solve_adaptively(form, unbounded, pilot_of(form, unbounded, rng), rng)
             return Solved(form, solution, unbounded)

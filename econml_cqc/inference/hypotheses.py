@@ -1,8 +1,8 @@
 """Tests of the comparator's shape.
 
-They are score tests in the whole family of curves, so the choice of model and penalty does not
-enter them. Each kind of departure gives a statistic; the smallest of their p-values is then
-judged against its own simulated distribution.
+They are score tests in the whole family of curves, taken at one that obeys the hypothesis, so the
+choice of model and penalty does not enter them. Each kind of departure gives a statistic; the
+smallest of their p-values is then judged against its own simulated distribution.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ from scipy.stats import rankdata
 
 from econml_cqc._arrays import matrix_root
 from econml_cqc.fitting.comparator import Comparator
-from econml_cqc.solvers.newton import stable_inverse
+from econml_cqc.fitting.sandwich import least_squares
+from econml_cqc.models.curves import CurveForm
 
 HYPOTHESES = {
     "no_effect": "the effect is 0 everywhere",
@@ -46,28 +47,18 @@ def run_test(comparator: Comparator, name: str, rng: np.random.Generator) -> Hyp
     if not isinstance(name, str) or name not in HYPOTHESES:
         raise ValueError(f"name={name!r} is not a hypothesis. Use one of {list(HYPOTHESES)}.")
     form, moments = comparator.curve.form, comparator.sandwich
-    if moments is None or not is_testable(comparator, name):
+    if moments is None or not isinstance(form, CurveForm) or not is_testable(comparator, name):
         needs = "X and " if name == "no_heterogeneity" else ""
         raise ValueError(
             f"This fit cannot test {name!r}: its model has no terms for a departure from it, or "
             f"no covariance. Fit with {needs}model_final='auto' and the default solver and "
             "inference."
         )
-    families = list(form.families[name].values())  # type: ignore[attr-defined]
-    tested = np.any(families, axis=0)
-    free = np.eye(len(tested))[:, ~tested]
-    within_ties = getattr(form, "within_ties", None)
-    if name == "pure_shift" and within_ties is not None:
-        # A tie has one y0, so g may do as it likes inside it.
-        free = np.hstack([free, within_ties])
-    projection = np.eye(len(tested))
-    if free.shape[1]:
-        moved = moments.hessian @ free
-        projection -= moved @ stable_inverse(free.T @ moved) @ free.T
+    families, free = form.tested_by(name), form.free_under(name)
+    projection = np.eye(len(free)) - moments.hessian @ free @ least_squares(moments.hessian, free)
     root = projection @ matrix_root(moments.noise)
-    scores = np.vstack(
-        [projection @ moments.score, rng.standard_normal((_DRAWS, root.shape[1])) @ root.T]
-    )
+    score = (moments.null_scores or {}).get(name, moments.score)
+    scores = np.vstack([projection @ score, rng.standard_normal((_DRAWS, root.shape[1])) @ root.T])
     spread = np.linalg.norm(root, axis=1)
     # What the free terms explain entirely carries no evidence.
     informative = spread > 1e-3 * np.sqrt(np.diag(moments.noise))

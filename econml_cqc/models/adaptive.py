@@ -1,16 +1,16 @@
 """The default model: a rich family of curves, of which the data switch on what they need."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows, weighted_quantile
+from econml_cqc._arrays import spaced_rows
 from econml_cqc._shrinkage import Group, GroupPrior
-from econml_cqc._splines import Splines, bend_basis, knot_mass, most_curved
+from econml_cqc._splines import Splines, bend_basis, most_curved
 from econml_cqc.models.base import Model, Setting
 from econml_cqc.models.curves import CurveForm, Expansion
-from econml_cqc.nuisance.table import tail_dense
+from econml_cqc.models.knots import Knots
 
 _MOST_CURVED_COLUMNS = 10
 _MOST_PAIRED_COLUMNS = 6
@@ -18,6 +18,7 @@ _MOST_SINGLED_OUT = 60
 _LAYOUT_ROWS = 2500
 # An ordinary change of slope; an ordinary change of level is this times the outcome's spread.
 _ORDINARY = 0.4
+_WIGGLES = 2  # the place of that group among the common curves
 
 
 @dataclass(frozen=True)
@@ -69,37 +70,35 @@ def _factors(features: np.ndarray) -> list[np.ndarray]:
     return [np.array(columns) for columns in factors]
 
 
-@dataclass
 class _Layout:
     """Lays out the curves, the parameters that weigh them, and the prior over those."""
 
-    setting: Setting
-    sparse: bool
-    groups: list[Group] = field(default_factory=list)
-    sizes: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    def __init__(self, setting: Setting, sparse: bool) -> None:
+        self.setting, self.sparse = setting, sparse
+        self.rows = spaced_rows(len(setting.features), _LAYOUT_ROWS)
+        self.has_x = setting.features.shape[1] > 0
+        self.level = _ORDINARY * setting.spread
+        self.knots = Knots.place(setting, setting.test_points[self.rows], setting.weight[self.rows])
+        self.factors = _factors(setting.features[self.rows])
+        # The methods below add to these.
+        self.groups: list[Group] = []
+        self.testable: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def form(self) -> CurveForm:
-        setting = self.setting
-        rows = spaced_rows(len(setting.features), _LAYOUT_ROWS)
-        features, weight = setting.features[rows], setting.weight[rows]
-        self.level = _ORDINARY * setting.spread
-        self._place_knots(setting.test_points[rows], weight)
-        self.factors = _factors(features)
-        at_floor = len(setting.ties) and setting.ties[0, 0] <= self.knots[0] + 1e-4
-        self.floor_tie = setting.ties[0, 1] if at_floor else None
-        common = self._common_curves()
-        effect = (setting.plug_in[rows] - setting.test_points[rows]).mean(axis=1)
-        expansion = self._expansion(features, effect, weight)
+        common, within_ties, tails = self._common_curves()
+        expansion, screened = self._expansion()
         varying, widths = self._varying_curves(expansion, common.shape[1])
+        for name in screened:
+            self.testable.pop(name)
 
         n_parameters = common.shape[1] + sum(widths)
         # With no x, single quantile effects get published. Smoothing them as much as minimises
         # the average error could move one by a standard error, so a curve that bends is let go.
-        loose = self.wiggles if self.sparse and not features.shape[1] else None
+        loose = _WIGGLES if self.sparse and not self.has_x else None
         prior = GroupPrior(self.groups, np.r_[1e4, np.zeros(n_parameters - 1)], loose)
         variance = prior.variance(prior.inclusion)
         return CurveForm(
-            knots=self.knots,
+            knots=self.knots.values,
             common=common,
             varying=varying,
             widths=np.array(widths, dtype=np.intp),
@@ -107,8 +106,8 @@ class _Layout:
             expansion=expansion,
             prior=prior,
             families=self._families(n_parameters),
-            within_ties=np.pad(self.within_ties, ((0, n_parameters - len(self.knots)), (0, 0))),
-            tails=np.pad(self.tails, ((0, n_parameters - len(self.knots)), (0, 0))),
+            within_ties=np.pad(within_ties, ((0, n_parameters - len(self.knots.values)), (0, 0))),
+            tails=np.pad(tails, ((0, n_parameters - len(self.knots.values)), (0, 0))),
             monotone=True,
         )
 
@@ -119,39 +118,9 @@ class _Layout:
         elif always:
             self.groups.append(Group(group.columns, group.directions, 1.0))
 
-    def _place_knots(self, points: np.ndarray, weight: np.ndarray) -> None:
-        setting = self.setting
-        per_decade = 7 if setting.features.shape[1] else 14
-        count = int(
-            np.clip(
-                per_decade * np.log10(setting.n_rows) - 8,
-                6,
-                34 if setting.features.shape[1] else 56,
-            )
-        )
-        step = max(1, points.size // 20_000) | 1
-        weight, points = np.repeat(weight, points.shape[1])[::step], points.ravel()[::step]
-        even = np.linspace(0, 1, count)
-        # With no x the test points already crowd the tails; mixing over x thins that out.
-        levels = (even + tail_dense(even)) / 2 if setting.features.shape[1] else even
-        knots = np.unique(weighted_quantile(points, levels, weight))
-        ends = np.unique(setting.ties)
-        if len(ends):
-            clear = np.abs(knots[:, None] - ends).min(axis=1) > 0.2 * np.gradient(knots)
-            knots = np.union1d(knots[clear], ends)
-        knots = knots[np.r_[True, np.diff(knots) > 1e-4]]
-        self.knots = knots if len(knots) >= 3 else knots[0] + np.array([-1.0, 0.0, 1.0])
-        self.mass = knot_mass(self.knots, points, weight)
-        self.rank = (np.cumsum(self.mass) - self.mass / 2) / self.mass.sum()
-        self.middle = int(np.clip(np.searchsorted(self.rank, 0.5), 1, len(self.knots) - 2))
-        low, median, high = np.interp([0.1, 0.5, 0.9], self.rank, self.knots)
-        # An outcome that is skewed up from a floor, as money is, tends to change in proportion.
-        self.proportional = high - median > 2 * (median - low)
-        self.core = np.diff(np.interp([0.25, 0.75], self.rank, self.knots))[0] / 2
-
-    def _common_curves(self) -> np.ndarray:
-        """A basis of all curves through the knots, and the ways in which they may bend."""
-        knots, middle = self.knots, self.middle
+    def _common_curves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A basis of all curves through the knots; in it, bends within ties and in the tails."""
+        knots, middle = self.knots.values, self.knots.middle
         widths, inner = np.diff(knots), np.arange(1, len(knots) - 1)
         # Each ramp rises from 0 to 1 over one segment; those below the middle fall to −1.
         ramps = np.clip((knots[:, None] - knots[:-1]) / widths, 0, 1)
@@ -159,7 +128,7 @@ class _Layout:
         rising = np.maximum(knots[:, None] - knots[inner], 0)
         falling = np.minimum(knots[:, None] - knots[inner], 0)
         outward = np.where(inner >= middle, rising, falling) * np.sqrt(2 / len(inner))
-        shapes, spread = bend_basis(knots, self.mass, outward, len(knots))
+        shapes, spread = bend_basis(knots, self.knots.mass, outward, len(knots))
         common = np.column_stack([np.ones_like(knots), knots - knots[middle], shapes])
         columns, to_basis = np.arange(len(knots)), np.linalg.inv(common)
 
@@ -168,19 +137,20 @@ class _Layout:
             self._offer(Group(columns, directions, inclusion), always)
 
         # With no x there is little to lose by flexibility, and quantile effects are the point.
-        rich = 1.0 if self.setting.features.shape[1] else 2.5
-        offer(_ORDINARY * common[:, 1], 0.75 if self.proportional else 0.3 * rich, always=True)
+        rich = 1.0 if self.has_x else 2.5
+        offer(
+            _ORDINARY * common[:, 1], 0.75 if self.knots.proportional else 0.3 * rich, always=True
+        )
         offer(_ORDINARY * outward, 0.1 * rich, always=True)
-        self.wiggles = len(self.groups)
         offer(self.level * ramps * np.sqrt(2 / len(widths)), 0.05 * rich)
         offer(_ORDINARY * ramps * widths, 0.03 * rich)
         # The mean of a skewed outcome lies in its tail, which need not follow the bulk's slope.
-        far = np.abs(knots[1:] + knots[:-1] - 2 * knots[middle]) / 2 > 3 * self.core
+        far = np.abs(knots[1:] + knots[:-1] - 2 * knots[middle]) / 2 > 3 * self.knots.core
         if far.any():
             slopes = to_basis @ (_ORDINARY * (ramps * widths)[:, far])
-            self._offer(Group(columns, slopes, 1.0 if rich > 1 else 0.4, incidental=True))
-        if self.floor_tie is not None and rich == 1:
-            offer(_ORDINARY * np.maximum(knots - self.floor_tie, 0), 0.5)
+            self._offer(Group(columns, slopes, 0.4 if self.has_x else 1.0, incidental=True))
+        if self.knots.floor_tie is not None and self.has_x:
+            offer(_ORDINARY * np.maximum(knots - self.knots.floor_tie, 0), 0.5)
         for hinge in np.c_[rising, falling].T:
             offer(2 * _ORDINARY * hinge, 0.12 / len(inner))
         tied = np.full(len(widths), False)
@@ -190,44 +160,48 @@ class _Layout:
             if inside.any():
                 offer(_ORDINARY * (ramps * widths)[:, inside].sum(axis=1), 0.5, always=True)
                 offer(_ORDINARY * (ramps * widths)[:, inside], 0.3, always=True)
-        low, high = np.clip(np.searchsorted(self.rank[inner], [0.06, 0.91]), 0, len(inner) - 1)
-        self.tails = to_basis @ np.c_[falling[:, low], rising[:, high]]
-        self.within_ties = to_basis @ ramps[:, tied]
-        self.sizes["level"] = columns[:1], np.ones(1)
-        self.sizes["slope"] = columns[1:2], np.ones(1)
-        self.sizes["bend"] = columns[2:], spread
-        return common
+        low, high = np.clip(
+            np.searchsorted(self.knots.rank[inner], [0.06, 0.91]), 0, len(inner) - 1
+        )
+        self.testable["level"] = columns[:1], np.ones(1)
+        self.testable["slope"] = columns[1:2], np.ones(1)
+        self.testable["bend"] = columns[2:], spread
+        tails = np.c_[falling[:, low], rising[:, high]]
+        return common, to_basis @ ramps[:, tied], to_basis @ tails
 
-    def _expansion(self, features: np.ndarray, effect: np.ndarray, weight: np.ndarray) -> Expansion:
-        n_rows, d = self.setting.n_rows, features.shape[1]
+    def _expansion(self) -> tuple[Expansion, list[str]]:
+        """Also the terms that the outcomes helped to pick, which cannot be tested on them."""
+        setting, rows = self.setting, self.rows
+        features, weight = setting.features[rows], setting.weight[rows]
+        effect = (setting.plug_in[rows] - setting.test_points[rows]).mean(axis=1)
+        n_rows, d = setting.n_rows, features.shape[1]
         curved = most_curved(features, effect, _MOST_CURVED_COLUMNS)
         size = int(np.clip(n_rows ** (1 / 4) * 1.4, 3, 12 if len(curved) <= 4 else 6))
-        splines = Splines.build(
-            features, curved, weight, size + 3 * (len(curved) <= 2), len(curved) <= 4
-        )
+        size += 3 * (len(curved) <= 2)
+        splines = Splines.build(features, curved, weight, size, fine=len(curved) <= 4)
         paired = np.flatnonzero(np.ptp(features, axis=0) > 0) if self.sparse else np.arange(0)
-        # Terms that the outcomes helped to pick cannot be tested on those outcomes.
-        self.screened = len(curved) == _MOST_CURVED_COLUMNS < d, len(paired) > _MOST_PAIRED_COLUMNS
-        if self.screened[1]:
+        screened = ["curves in x"] if len(curved) == _MOST_CURVED_COLUMNS < d else []
+        if len(paired) > _MOST_PAIRED_COLUMNS:
+            screened.append("products in x")
             strength = np.abs((effect - effect.mean()) @ features[:, paired]).round(6)
             paired = np.sort(paired[np.argsort(-strength, kind="stable")[:_MOST_PAIRED_COLUMNS]])
         pairs = np.array(list(combinations(paired, 2)), dtype=np.intp).reshape(-1, 2)
         centre = weight @ features / weight.sum()
-        return Expansion(centre, splines, splines.places(d), pairs)
+        return Expansion(centre, splines, splines.places(d), pairs), screened
 
     def _varying_curves(self, expansion: Expansion, first: int) -> tuple[np.ndarray, list[int]]:
-        knots, d = self.knots, len(expansion.centre)
+        knots, d = self.knots.values, len(expansion.centre)
         if d == 0:
             return np.zeros((len(knots), 0)), []
         smoothest = int(np.sum(expansion.places[:, :2] >= 0)) if d <= 5 else 0
-        curves = [np.ones_like(knots), knots - knots[self.middle]]
+        curves = [np.ones_like(knots), knots - knots[self.knots.middle]]
         widths = [expansion.width, d + smoothest]
         if self.sparse and d <= _MOST_SINGLED_OUT:
             curves.append(np.abs(curves[1]))
             widths.append(d)
         for bottom, top in self.setting.ties[:2]:
             inside = np.clip(knots, bottom, top)
-            curves.append(inside - inside[self.middle])
+            curves.append(inside - inside[self.knots.middle])
             widths.append(d)
         starts = first + np.r_[0, np.cumsum(widths)]
         shift, scale, *others = (start + np.arange(d) for start in starts[:-1])
@@ -240,10 +214,10 @@ class _Layout:
         # A feature may stretch the outcome about its middle, or up from its floor. Inside a tie
         # at the floor there is nothing to stretch.
         from_floor = [(shift, -curves[1][0]), (scale, 1.0)]
-        if others and self.floor_tie is not None:
-            above = max(knots[self.middle] - self.floor_tie, 0.0)
+        if others and self.knots.floor_tie is not None:
+            above = max(knots[self.knots.middle] - self.knots.floor_tie, 0.0)
             from_floor = [(shift, above), (scale, 1.0), (others[0], -1.0)]
-        ways = [([(scale, 1.0)], 0.1), (from_floor, 0.7 if self.proportional else 0.1)]
+        ways = [([(scale, 1.0)], 0.1), (from_floor, 0.7 if self.knots.proportional else 0.1)]
         if bend is not None:
             ways += [([(scale, side), (bend, 1.0)], 0.02) for side in (1.0, -1.0)]
         for own in self.factors if len(self.factors) <= _MOST_SINGLED_OUT else []:
@@ -254,15 +228,15 @@ class _Layout:
                 directions = np.kron(sizes, np.eye(len(own)))
                 self._offer(Group(columns, directions, inclusion / len(self.factors)))
         self._offer_shapes(expansion, starts[0], starts[1] if smoothest else None)
-        self.sizes["shift in x"] = shift, np.ones(d)
-        self.sizes["scale in x"] = scale, np.ones(d)
+        self.testable["shift in x"] = shift, np.ones(d)
+        self.testable["scale in x"] = scale, np.ones(d)
         if smoothest:
-            self.sizes["curved scale in x"] = (
+            self.testable["curved scale in x"] = (
                 starts[1] + d + np.arange(smoothest),
                 np.ones(smoothest),
             )
         if bend is not None:
-            self.sizes["bend in x"] = bend, np.ones(d)
+            self.testable["bend in x"] = bend, np.ones(d)
         return np.column_stack(curves), widths
 
     def _offer_shapes(self, expansion: Expansion, shift: int, scale: int | None) -> None:
@@ -275,21 +249,20 @@ class _Layout:
         for own, spread in zip(places[:, :2], splines.spread[:, :2], strict=True):
             if scale is not None and (has := own >= 0).any():
                 stretch = np.diag(_ORDINARY / 2 * spread[has])
-                pivot = self.knots[self.middle] - self.knots[0]
+                pivot = self.knots.values[self.knots.middle] - self.knots.values[0]
                 columns = np.r_[shift + own[has], scale + own[has]]
                 self._offer(Group(columns, np.r_[pivot * stretch, stretch], 0.04 * share))
                 self._offer(Group(scale + own[has], stretch, 0.04 * share))
         products = shift + expansion.width - n_pairs + np.arange(n_pairs)
         for column in products:
             self._offer(Group.diagonal(column, self.level, 0.15 / max(n_pairs, 2)))
-        mark = [" (screened)" if screened else "" for screened in self.screened]
-        self.sizes["curves in x" + mark[0]] = moved[moved >= 0], splines.spread[moved >= 0]
-        self.sizes["products in x" + mark[1]] = products, np.ones(n_pairs)
+        self.testable["curves in x"] = moved[moved >= 0], splines.spread[moved >= 0]
+        self.testable["products in x"] = products, np.ones(n_pairs)
 
     def _families(self, n_parameters: int) -> dict[str, dict[str, np.ndarray]]:
         vectors = {}
-        for name, (columns, sizes) in self.sizes.items():
-            if len(columns) and "screened" not in name:
+        for name, (columns, sizes) in self.testable.items():
+            if len(columns):
                 vectors[name] = np.zeros(n_parameters)
                 vectors[name][columns] = sizes
         in_y = ("slope", "bend", "scale in x", "curved scale in x", "bend in x")

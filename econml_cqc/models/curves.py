@@ -138,6 +138,18 @@ class CurveForm(Form):
                 upper[block, edges[j] :] += own.T @ others
         return np.triu(upper) + np.triu(upper, 1).T
 
+    def tested_by(self, hypothesis: str) -> list[np.ndarray]:
+        return list(self.families[hypothesis].values()) if self.families else []
+
+    def free_under(self, hypothesis: str) -> np.ndarray:
+        """(p, k): the directions in which theta may move while the hypothesis holds."""
+        tested = np.any(self.tested_by(hypothesis), axis=0)
+        free = np.eye(len(tested))[:, ~tested]
+        if hypothesis == "pure_shift" and self.within_ties is not None:
+            # A tie has one y0, so g may do as it likes inside it.
+            return np.hstack([free, self.within_ties])
+        return free
+
     def pruned(self, theta: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """Theta with 0 for the shapes and products in x that hardly move g, which queries skip.
 

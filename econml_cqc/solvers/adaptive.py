@@ -36,6 +36,8 @@ class AdaptiveSolution(Solution):
     """The covariance of their estimates."""
     weighting: np.ndarray
     """H S⁻¹."""
+    leverage: float
+    """Each row or cluster is part of S, and so has lost this share of its own say."""
     last_gradient: tuple[np.ndarray, np.ndarray]
     """A point close to theta, and G there."""
     slack: np.ndarray
@@ -71,8 +73,8 @@ def solve_adaptively(
     for count in range(_MAX_STEPS):
         if anchor is None:
             hessian = moments.hessians(pilot, form, theta)[0]
-            noise = _noise(form, objective, pilot, theta, units, seed)
-            weighting = hessian @ floored_inverse(noise) * len(objective)
+            inverse, leverage = _inverse_noise(form, objective, pilot, theta, units, seed)
+            weighting = hessian @ inverse * len(objective)
             precision = weighting @ hessian
             precision = (precision + precision.T) / 2
             anchor, refreshes, chosen_at = theta, refreshes + 1, count
@@ -120,6 +122,7 @@ def solve_adaptively(
         choices=choices,
         disagreement=disagreement,
         weighting=weighting,
+        leverage=leverage,
         last_gradient=(visited[-1], gradient),
     )
 
@@ -141,7 +144,7 @@ def floored_inverse(covariance: np.ndarray) -> np.ndarray:
 def _bends(form: CurveForm, choice: Shrinkage) -> float:
     if form.prior is None or form.families is None or (form.prior.inclusion == 1).all():
         return 1.0
-    in_y = np.any(list(form.families["pure_shift"].values()), axis=0)
+    in_y = np.any(form.tested_by("pure_shift"), axis=0)
     optional = form.prior.touches(in_y) & ~form.prior.incidental
     return float(1 - np.prod(1 - choice.support[optional]))
 
@@ -179,15 +182,18 @@ def _rough_fit(form: CurveForm, pilot: Objective) -> np.ndarray:
     return solver.descend(form, pilot, pilot, penalty, start, centre=start).theta
 
 
-def _noise(
+def _inverse_noise(
     form: CurveForm,
     objective: Objective,
     pilot: Objective,
     theta: np.ndarray,
     units: float,
     seed: int,
-) -> np.ndarray:
-    """The observed covariance of a row's gradient, steadied by the one that the tables imply."""
+) -> tuple[np.ndarray, float]:
+    """S⁻¹, and the mean leverage of a row or cluster on it.
+
+    S is the observed covariance of a row's gradient, steadied by the one that the tables imply.
+    """
     p = len(theta)
     draws = 6000 if len(objective) < 6000 or p > 100 else 18_000
     simulated = moments.simulated_noise(pilot, form, theta, draws, np.random.default_rng(seed))
@@ -196,9 +202,12 @@ def _noise(
     )
     seen = np.diag(simulated) > 0
     level = np.median(np.diag(observed)[seen] / np.diag(simulated)[seen])
-    units = min(units, len(pilot))
-    trust = np.clip(units / (units + 20 * p), 0.2 if objective.cluster is None else 0.4, 0.6)
-    return (1 - trust) * max(level, 0.5) * simulated + trust * observed
+    count, units = units, min(units, len(pilot))
+    # The tables know nothing of clusters, but weights fitted to a few would hide their noise.
+    least = 0.2 if objective.cluster is None else min(units / 300, 0.4)
+    trust = np.clip(units / (units + 20 * p), least, 0.6)
+    inverse = floored_inverse((1 - trust) * max(level, 0.5) * simulated + trust * observed)
+    return inverse, float(min(trust * np.sum(inverse * observed) / count, 0.5))
 
 
 def _movement(form: CurveForm, pilot: Objective, step: np.ndarray) -> float:

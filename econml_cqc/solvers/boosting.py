@@ -19,7 +19,6 @@ def boost(
     model: Boosting,
     base: CurveForm,
     objective: Objective,
-    features: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[BoostedForm, Solution]:
     """Trees on the smooth fit or on a constant shift, whichever does better on held-out rows."""
@@ -36,13 +35,13 @@ def boost(
         shift[0] = np.median(g - part.points)
         return [smooth, shift]
 
-    train, check = (_Rows(base, sparse.take(r), features[r]) for r in (~held_out, held_out))
+    train, check = (_Rows(base, sparse.take(r)) for r in (~held_out, held_out))
     paths = [
         _grow(model, train, theta, model.max_rounds, seed, check)[1] for theta in starts(~held_out)
     ]
     best = int(np.argmin([min(path) for path in paths]))
     theta, rounds = starts(slice(None))[best], int(np.argmin(paths[best]))
-    trees, _ = _grow(model, _Rows(base, sparse, features), theta, rounds, seed)
+    trees, _ = _grow(model, _Rows(base, sparse), theta, rounds, seed)
     problem = None
     if rounds == model.max_rounds:
         problem = (
@@ -55,9 +54,9 @@ def boost(
 
 
 class _Rows:
-    def __init__(self, base: CurveForm, objective: Objective, features: np.ndarray) -> None:
+    def __init__(self, base: CurveForm, objective: Objective) -> None:
         self.base, self.objective = base, replace(objective, threads=1)
-        self.inputs = tree_inputs(features, objective.points)
+        self.inputs = tree_inputs(objective.rows, objective.points)
 
     def start(self, theta: np.ndarray) -> np.ndarray:
         return self.base.forward(theta, self.objective.rows, self.objective.points)[0]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from econml_cqc import CQCLearner
+from econml_cqc import CQCLearner, datasets
 
 NAMES = ("no_effect", "pure_shift", "no_heterogeneity")
 
@@ -36,6 +36,17 @@ def test_p_values_are_about_uniform_under_no_effect():
     found = np.array([pvalues(lambda y, x: y, seed, 600) for seed in range(40)])
     assert np.mean(found <= 0.05) < 0.12
     np.testing.assert_allclose(found.mean(axis=0), 0.5, atol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
+def test_many_free_parameters_do_not_make_a_true_hypothesis_look_false():
+    found = []
+    for seed in range(40):
+        data = datasets.make("ten_dim", 600, random_state=seed)
+        learner = CQCLearner(model_final="linear", cv=2, random_state=seed)
+        found.append(learner.fit(data.Y, data.T, X=data.X).test_hypothesis("pure_shift").pvalue)
+    assert np.mean(np.array(found) <= 0.05) < 0.13
+    assert np.mean(found) == pytest.approx(0.5, abs=0.12)
 
 
 def test_what_a_fit_cannot_test_is_refused():

@@ -77,6 +77,29 @@ def test_copies_of_a_row_in_one_group_add_no_information(inference):
     assert ignored < 0.45 * single[0]
 
 
+def test_a_few_large_clusters_do_not_hide_their_own_noise():
+    cluster, stderrs = np.arange(1200) // 50, []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x, T = rng.random(1200), cluster % 2
+        Y = T + x + 0.6 * rng.standard_normal(24)[cluster] + 0.8 * rng.standard_normal(1200)
+        learner = CQCLearner(cv=2, random_state=seed).fit(Y, T, X=x, groups=cluster)
+        stderrs.append(learner.ate_inference(x[:50]).stderr_mean)
+    of_cluster_means = np.sqrt((0.6**2 + 0.8**2 / 50) * 4 / 24)
+    assert np.mean(stderrs) == pytest.approx(of_cluster_means, rel=0.17)
+
+
+def test_a_long_tail_does_not_bias_the_linear_slope():
+    errors = []
+    for seed in range(30):
+        data = datasets.make("lognormal", 1000, random_state=seed)
+        learner = CQCLearner(model_final="linear", cv=2, random_state=seed)
+        found = learner.fit(data.Y, data.T, X=data.X).effect_inference([[0.5] * 5], y0=8)
+        errors.append((found.point_estimate[0] - 4) / found.stderr[0])
+    assert abs(np.mean(errors)) < 0.5
+    assert np.std(errors) < 1.35
+
+
 def test_only_the_ratios_of_weights_matter_and_uneven_ones_cost_precision():
     Y, T, x, w = confounded(2000, 0)
     weight = np.random.default_rng(1).exponential(size=2000)

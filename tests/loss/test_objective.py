@@ -119,6 +119,15 @@ def test_the_sorted_walk_matches_the_search():
     np.testing.assert_allclose(side.total_cdf(values), side.cdf(values).sum(axis=0), atol=1e-5)
 
 
+@pytest.mark.parametrize("tie", [0.0, 0.3])
+def test_the_cdf_at_a_tables_own_quantiles_matches_the_search(tie):
+    side = random_problem()[0].treated
+    side, columns = replace(side, low=side.high - tie), np.arange(1, 31, 3)
+    expected = side.cdf(side.table[:, columns]).sum(axis=0)
+    np.testing.assert_allclose(side.total_cdf_at(side.table, columns), expected)
+    np.testing.assert_allclose(side.total_cdf_at(side.table.copy(), columns), expected)
+
+
 def test_cluster_noise_sums_scores_across_chunks():
     form, objective, theta = build(Linear(), random_problem(n=3000, m=64)[0])
     cluster = np.minimum(np.random.default_rng(4).geometric(0.1, 3000), 30) - 1

@@ -1,0 +1,60 @@
+"""Where the adaptive curves may bend in y0, and what the test points say of the outcome's shape."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from econml_cqc._arrays import weighted_quantile
+from econml_cqc._splines import knot_mass
+from econml_cqc.models.base import Setting
+from econml_cqc.nuisance.table import tail_dense
+
+
+@dataclass(frozen=True)
+class Knots:
+    values: np.ndarray
+    mass: np.ndarray
+    """The share of the test points that lies nearest to each."""
+    rank: np.ndarray
+    middle: int
+    core: float
+    """Half the interquartile range."""
+    proportional: bool
+    """An outcome that is skewed up from a floor, as money is, tends to change in proportion."""
+    floor_tie: float | None
+    """The top of a tie at the lowest outcome, if there is one."""
+
+    @classmethod
+    def place(cls, setting: Setting, points: np.ndarray, weight: np.ndarray) -> "Knots":
+        """`points` are some rows of the test points, and `weight` is those rows'."""
+        step = max(1, points.size // 20_000) | 1
+        weight, points = np.repeat(weight, points.shape[1])[::step], points.ravel()[::step]
+        values = _spaced(setting, points, weight)
+        mass = knot_mass(values, points, weight)
+        rank = (np.cumsum(mass) - mass / 2) / mass.sum()
+        low, median, high = np.interp([0.1, 0.5, 0.9], rank, values)
+        at_floor = len(setting.ties) and setting.ties[0, 0] <= values[0] + 1e-4
+        return cls(
+            values=values,
+            mass=mass,
+            rank=rank,
+            middle=int(np.clip(np.searchsorted(rank, 0.5), 1, len(values) - 2)),
+            core=np.diff(np.interp([0.25, 0.75], rank, values))[0] / 2,
+            proportional=high - median > 2 * (median - low),
+            floor_tie=setting.ties[0, 1] if at_floor else None,
+        )
+
+
+def _spaced(setting: Setting, points: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    has_x = setting.features.shape[1] > 0
+    per_decade, most = (7, 34) if has_x else (14, 56)
+    even = np.linspace(0, 1, int(np.clip(per_decade * np.log10(setting.n_rows) - 8, 6, most)))
+    # With no x the test points already crowd the tails; mixing over x thins that out.
+    levels = (even + tail_dense(even)) / 2 if has_x else even
+    knots = np.unique(weighted_quantile(points, levels, weight))
+    ends = np.unique(setting.ties)
+    if len(ends):
+        clear = np.abs(knots[:, None] - ends).min(axis=1) > 0.2 * np.gradient(knots)
+        knots = np.union1d(knots[clear], ends)
+    knots = knots[np.r_[True, np.diff(knots) > 1e-4]]
+    return knots if len(knots) >= 3 else knots[0] + np.array([-1.0, 0.0, 1.0])

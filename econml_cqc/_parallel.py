@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
@@ -105,9 +105,6 @@ class Workers:
     @property
     def threads(self) -> int:
         return count_threads(self.n_jobs)
-
-    def local(self) -> "Workers":
-        return replace(self, use_ray=False)
 
     def run(
         self,

@@ -46,7 +46,7 @@ class CQCLearner(FittedAttributes, Queries, MarginalEffects, BaseEstimator):
             or `function(X, n_points, rng)` that returns shape (len(X), n_points).
         weighting: `"auto"` or `"overlap"` weighs rows by π(1 − π) given X; `None` does not.
         penalty: `"auto"`, or a ridge on the standardised scale. 0 also lifts the barrier that
-            keeps g near the treated outcomes.
+            keeps g within reach of the treated outcomes.
         min_propensity: `"auto"`, or the floor to which propensities are raised.
         population: Whose distributions are compared: `"all"`, `"treated"` or `"untreated"`. Of
             two arms, the treated one is the later in `arms_`.

@@ -15,8 +15,9 @@ TRUE = {
     "ten_dim": ["pure_shift"],
     "kinked": ["no_heterogeneity"],
     "curved_in_x": ["pure_shift"],
-    "clusters": ["pure_shift", "no_heterogeneity"],
-    "clusters ignored": ["pure_shift", "no_heterogeneity"],
+    "100 clusters": ["pure_shift", "no_heterogeneity"],
+    "100 clusters, ignored": ["pure_shift", "no_heterogeneity"],
+    "25 clusters": ["pure_shift", "no_heterogeneity"],
     "30% zeros": ["pure_shift", "no_heterogeneity"],
     "no effect": HYPOTHESES,
 }
@@ -62,11 +63,12 @@ def no_modifiers(rng):
     return Case(Y, T, {"W": w}, None, y0, 1.5 * y0, 0.5 * np.exp(0.36), {"quantile": levels})
 
 
-def clusters(rng, declared):
-    """100 clusters of 20, each treated whole, that share 30% of the outcome's variance."""
-    cluster, x = np.arange(N) // 20, rng.random(N)
-    T = (rng.random(100) < 0.5)[cluster]
-    noise = np.sqrt(0.3) * rng.standard_normal(100)[cluster] + np.sqrt(0.7) * rng.standard_normal(N)
+def clusters(rng, count, declared=True):
+    """Clusters of equal size, each treated whole, that share 30% of the outcome's variance."""
+    cluster, x = np.arange(N) // (N // count), rng.random(N)
+    T = (rng.random(count) < 0.5)[cluster]
+    shared = rng.standard_normal(count)[cluster]
+    noise = np.sqrt(0.3) * shared + np.sqrt(0.7) * rng.standard_normal(N)
     at = rng.random(POINTS)
     y0 = at + rng.standard_normal(POINTS)
     return Case(
@@ -112,8 +114,9 @@ def no_effect(rng):
 FURTHER = {
     "with W": with_controls,
     "no X, at quantiles": no_modifiers,
-    "clusters": lambda rng: clusters(rng, True),
-    "clusters ignored": lambda rng: clusters(rng, False),
+    "100 clusters": lambda rng: clusters(rng, 100),
+    "100 clusters, ignored": lambda rng: clusters(rng, 100, declared=False),
+    "25 clusters": lambda rng: clusters(rng, 25),
     "weights": weighted,
     "30% zeros": zeros,
     "no effect": no_effect,

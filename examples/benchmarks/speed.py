@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from study import arguments, header, row
 
 from econml_cqc import CQCLearner, datasets
 from econml_cqc.baselines import InvertingCQC
+from econml_cqc.fitting import pipeline
 
 # Run in a new process, so that the peak memory and the first fit are its own.
 ALONE = """
@@ -52,7 +54,26 @@ def alone(*sizes):
     )
 
 
-def fit_times(n, repeats):
+def staged(work):
+    """The time of `work()`, which is one fit, and those of its nuisance and final stages."""
+    stages = []
+
+    def timed(function):
+        def run(*arguments):
+            start = time.perf_counter()
+            result = function(*arguments)
+            stages.append(time.perf_counter() - start)
+            return result
+
+        return run
+
+    wrapped = {name: timed(getattr(pipeline, name)) for name in ("fit_nuisances", "fit_final")}
+    with mock.patch.multiple(pipeline, **wrapped):
+        return seconds(work), *stages
+
+
+def fit_times(n, rounds):
+    """Medians over rounds in which the methods take turns, so that a slow spell hits them all."""
     data = datasets.make("ten_dim", n, random_state=0)
     given = {"Y": data.Y, "T": data.T, "X": data.X}
     peer = LinearDRLearner(
@@ -60,14 +81,18 @@ def fit_times(n, repeats):
         model_regression=LGBMRegressor(verbose=-1),
         random_state=0,
     )
-    learner = CQCLearner(random_state=0)
-    theirs = seconds(lambda: peer.fit(**given), repeats)
-    ours = seconds(lambda: learner.fit(**given), repeats)
-    one_thread = seconds(lambda: CQCLearner(random_state=0, n_jobs=1).fit(**given), repeats)
-    final = seconds(learner.fit(**given, cache_values=True).refit_final, repeats)
+    learner, serial = CQCLearner(random_state=0), CQCLearner(random_state=0, n_jobs=1)
+    times = [
+        [
+            seconds(lambda: peer.fit(**given)),
+            seconds(lambda: serial.fit(**given)),
+            *staged(lambda: learner.fit(**given)),
+        ]
+        for _ in range(rounds)
+    ]
     X, y0 = data.test_points(5000, random_state=1)
     error = np.abs(learner.comparator(X, y0=y0) - data.comparator(X, y0)).mean()
-    return theirs, ours, one_thread, final, error
+    return *np.median(times, axis=0), error
 
 
 def fits(options):
@@ -83,15 +108,15 @@ def fits(options):
         "one thread / all",
         "error",
     )
-    for n, repeats in ((10_000, 7), (100_000, 3), (1_000_000, 1)):
-        theirs, ours, one_thread, final, error = fit_times(n, repeats)
-        times = [f"{t:.2f} s" for t in (theirs, ours, ours - final, final)]
+    for n, rounds in ((10_000, 7), (100_000, 7), (1_000_000, 3)):
+        theirs, one_thread, ours, nuisances, final, error = fit_times(n, rounds)
+        times = [f"{t:.2f} s" for t in (theirs, ours, nuisances, final)]
         row(
             f"{n:,}",
             *times[:2],
             f"{ours / theirs:.2f}",
             *times[2:],
-            f"{final / (ours - final):.2f}",
+            f"{final / nuisances:.2f}",
             f"{one_thread / ours:.2f}",
             f"{error:.3f}",
         )
@@ -125,15 +150,21 @@ def queries(options):
     X, y0 = data.test_points(10_000, random_state=1)
     learner = CQCLearner(random_state=0).fit(data.Y, data.T, X=data.X)
     baseline = InvertingCQC(random_state=0).fit(data.Y, data.T, X=data.X)
-    ours = seconds(lambda: learner.comparator(X, y0=y0), 51)
-    theirs = seconds(lambda: baseline.comparator(X, y0=y0), 3)
+    times = [
+        [
+            seconds(lambda: learner.comparator(X, y0=y0), 201),
+            seconds(lambda: baseline.comparator(X, y0=y0)),
+        ]
+        for _ in range(9)
+    ]
+    ours, theirs = np.median(times, axis=0)
     print(f"g at 10,000 points: inverting {theirs:.2f} s, ours {1000 * ours:.2f} ms")
     print(f"{theirs / ours:.0f} times faster")
 
 
 def start(options):
     alone(2000)
-    econml, ours, first, _, second, _ = alone(2000, 2000)
+    econml, ours, first, _, second, _ = np.median([alone(2000, 2000) for _ in range(3)], axis=0)
     print(f"Import: EconML {econml:.2f} s, then ours {ours:.2f} s")
     print(f"First fit {first:.2f} s, the next {second:.2f} s")
 

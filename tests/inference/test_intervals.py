@@ -89,15 +89,14 @@ def test_a_few_large_clusters_do_not_hide_their_own_noise():
     assert np.mean(stderrs) == pytest.approx(of_cluster_means, rel=0.17)
 
 
-def test_a_long_tail_does_not_bias_the_linear_slope():
-    errors = []
-    for seed in range(30):
+def test_the_barrier_leaves_a_right_model_alone_in_a_long_tail():
+    for seed in range(20):
         data = datasets.make("lognormal", 1000, random_state=seed)
-        learner = CQCLearner(model_final="linear", cv=2, random_state=seed)
-        found = learner.fit(data.Y, data.T, X=data.X).effect_inference([[0.5] * 5], y0=8)
-        errors.append((found.point_estimate[0] - 4) / found.stderr[0])
-    assert abs(np.mean(errors)) < 0.5
-    assert np.std(errors) < 1.35
+        learner = CQCLearner(model_final="linear", penalty=1e-9, cv=2, random_state=seed)
+        learner.fit(data.Y, data.T, X=data.X, cache_values=True)
+        held = learner.effect_inference([[0.5] * 5], y0=8)
+        free = learner.set_params(penalty=0).refit_final().effect([[0.5] * 5], y0=8)
+        assert abs(held.point_estimate - free) < 0.5 * held.stderr
 
 
 def test_only_the_ratios_of_weights_matter_and_uneven_ones_cost_precision():

@@ -87,13 +87,17 @@ def sandwich(
         return ranks if targeting is None else np.c_[ranks, targeting.scores[part.positions]]
 
     theta, p = solution.theta, len(solution.theta)
-    pilot = objective.subsample(12_000 + len(objective) // 50, rng)
+    pilot, many = objective.subsample(12_000 + len(objective) // 40, rng), len(objective) > 50_000
     # Bounded scores have their covariance to a percent or two from a subsample. Those of a
     # mean may be heavy-tailed, and a cluster's needs all of its rows.
-    enough = objective.cluster is None and targeting is None and len(objective) > 50_000
-    rows = objective.subsample(25_000 + len(objective) // 25, rng) if enough else objective
+    rows = pilot if many and objective.cluster is None and targeting is None else objective
     joint = moments.observed_noise(rows, form, theta, more_scores) / len(objective)
-    plug_in, robust = moments.hessians(pilot, form, theta, robust=True)
+    by_table, by_outcomes = moments.densities(pilot, form, theta)
+    robust = moments.curvature(pilot, form, by_outcomes)
+    if many and isinstance(solution, AdaptiveSolution):
+        plug_in = solution.hessian  # it only steadies the other, which then needs little of that
+    else:
+        plug_in = moments.curvature(pilot, form, by_table)
     units = min(moments.count_units(objective), len(pilot))
 
     if isinstance(solution, AdaptiveSolution):
@@ -125,7 +129,7 @@ def sandwich(
     # parameters. The plug-in one does not.
     score = plug_in @ near - gradient
     # With many rows, shrinkage has itself put `near` on any hypothesis that holds.
-    shrunk = isinstance(solution, AdaptiveSolution) and len(objective) > 50_000
+    shrunk = many and isinstance(solution, AdaptiveSolution)
     null_scores = None if shrunk else _null_scores(solved, plug_in, near)
     return Sandwich(
         next(roots), next(roots), reference.rank_levels, plug_in, score, joint[:p, :p], null_scores

@@ -96,7 +96,7 @@ def solve(
     if options.penalty != 0:
         seen = objective.treated.high[objective.treated.inverse > 0]
         # In a long tail the true g passes the last outcome seen, and must be left free to.
-        margin = np.ptp(seen) / 2
+        margin = np.ptp(seen)
         objective = replace(objective, barrier=(seen.min() - margin, seen.max() + margin))
 
     if isinstance(form, CurveForm) and form.prior is not None:

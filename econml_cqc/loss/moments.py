@@ -14,21 +14,24 @@ from econml_cqc.nuisance import table as tables
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def hessians(
-    objective: Objective, form: Any, theta: np.ndarray, robust: bool = False
-) -> list[np.ndarray]:
-    """The expected Hessian by the treated table's density, and on request the DR one too.
+def hessian(objective: Objective, form: Any, theta: np.ndarray) -> np.ndarray:
+    """The expected Hessian, by the treated table's density."""
+    return curvature(objective, form, densities(objective, form, theta)[0])
+
+
+def densities(objective: Objective, form: Any, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slope of h at each point: by the treated table, and doubly robustly.
 
     The first is smooth and never negative, but only as right as the table. It is rescaled to
     the DR density, and leans on that where the two disagree.
     """
 
-    def densities(part: Objective) -> np.ndarray:
+    def of_part(part: Objective) -> np.ndarray:
         g = form.forward(theta, part.rows, part.points)[0]
         both = part.treated.densities(g, part.narrowest_window)
         return np.stack([part.weigh(density) for density in both])
 
-    plug_in, doubly_robust = np.concatenate(objective.map(densities), axis=1)
+    plug_in, doubly_robust = np.concatenate(objective.map(of_part), axis=1)
     level = max(doubly_robust.mean(), 0.05 * plug_in.mean(), 1e-6)
     ratio = level / max(plug_in.mean(), 1e-12)
     distrust = np.clip(2 * (abs(np.log(ratio)) - 0.25), 0, 0.8)
@@ -36,7 +39,7 @@ def hessians(
     if distrust:
         positive = np.maximum(doubly_robust, 0) + 1e-12
         density += distrust * level / positive.mean() * positive
-    return [curvature(objective, form, d) for d in (density, doubly_robust)[: 1 + robust]]
+    return density, doubly_robust
 
 
 def curvature(objective: Objective, form: Any, weights: np.ndarray) -> np.ndarray:

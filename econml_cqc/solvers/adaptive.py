@@ -34,6 +34,8 @@ class AdaptiveSolution(Solution):
     """The rival choices of ridges that theta averages over, with their probabilities."""
     disagreement: np.ndarray
     """The covariance of their estimates."""
+    hessian: np.ndarray
+    """H, by the tables."""
     weighting: np.ndarray
     """H S⁻¹."""
     leverage: float
@@ -72,7 +74,7 @@ def solve_adaptively(
     anchor, refreshes = None, 0
     for count in range(_MAX_STEPS):
         if anchor is None:
-            hessian = moments.hessians(pilot, form, theta)[0]
+            hessian = moments.hessian(pilot, form, theta)
             inverse, leverage = _inverse_noise(form, objective, pilot, theta, units, seed)
             weighting = hessian @ inverse * len(objective)
             precision = weighting @ hessian
@@ -121,6 +123,7 @@ def solve_adaptively(
         problem=unconverged(path[-1] / np.sqrt(freedom), len(path)),
         choices=choices,
         disagreement=disagreement,
+        hessian=hessian,
         weighting=weighting,
         leverage=leverage,
         last_gradient=(visited[-1], gradient),

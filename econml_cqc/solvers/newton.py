@@ -66,7 +66,7 @@ class Newton(Solver):
         for count in range(self.max_steps):
             fresh = inverse is None or count % 10 == 0
             if inverse is None or fresh:
-                inverse = stable_inverse(moments.hessians(pilot, form, theta)[0] + np.diag(penalty))
+                inverse = stable_inverse(moments.hessian(pilot, form, theta) + np.diag(penalty))
             step = -inverse @ gradient
             left = np.sqrt(max(-step @ gradient, 0) / unit)
             if left < self.tolerance * np.sqrt(len(theta)):

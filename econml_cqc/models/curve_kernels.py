@@ -264,13 +264,14 @@ def fill_blocks(
     loadings: np.ndarray, widths: np.ndarray, terms: np.ndarray, out: np.ndarray
 ) -> None:
     """Write each row's leading terms, times its loading, into one block of `out` for each j."""
-    first = out.shape[1] - widths.sum()
-    for j in range(len(widths)):
-        for i in range(len(terms)):
-            block, loading = out[i, first : first + widths[j]], loadings[i, j]
-            for f in range(len(block)):
-                block[f] = loading * terms[i, f]
-        first += widths[j]
+    start = out.shape[1] - widths.sum()
+    for i in range(len(terms)):
+        first = np.uintp(start)
+        for j in range(len(widths)):
+            loading, width = loadings[i, j], np.uintp(widths[j])
+            for f in range(width):
+                out[i, first + f] = loading * terms[i, f]
+            first += width
 
 
 @kernel

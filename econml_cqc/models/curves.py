@@ -14,7 +14,7 @@ from econml_cqc._splines import Splines
 from econml_cqc.models import curve_kernels as kernels
 from econml_cqc.models.base import Form, Pullback, Units
 
-_ROWS_IN_CACHE = 1024
+_ROWS_IN_CACHE = 2048
 # In standard errors, for all pruned terms together. It is less than the solver leaves undone.
 _NEGLIGIBLE = 0.05
 

@@ -63,9 +63,8 @@ def solve_adaptively(
     """`pilot` is a subsample of `objective`, from which slope and noise are taken."""
     if form.prior is None:
         raise ValueError("This form has no groups of parameters to choose among.")
-    theta = _rough_fit(
-        form, pilot.subsample(2500 + len(objective) // 50 + 10 * len(form.ridge), rng)
-    )
+    rough = pilot.subsample(2500 + len(objective) // 50 + 10 * len(form.ridge), rng)
+    theta = _rough_fit(form, rough, rng)
     # What a tilt does to g is largely known, so bounds are shrunk towards that and not towards 0.
     centre = theta if objective.treated.tilt != 1 else np.zeros_like(theta)
     seed = int(rng.integers(2**31))
@@ -174,15 +173,17 @@ def _best_mix(products: np.ndarray) -> np.ndarray:
     return latest - np.linalg.solve(normal, differences @ products[-1]) @ differences
 
 
-def _rough_fit(form: CurveForm, pilot: Objective) -> np.ndarray:
+def _rough_fit(form: CurveForm, pilot: Objective, rng: np.random.Generator) -> np.ndarray:
     """A few steps on the loss itself, which cannot go astray as Newton's on the equations can."""
     penalty = form.ridge * noise_per_curvature(pilot)
+    # The start and the curvature come from the tables, which have no noise to average away.
+    few = pilot.subsample(2000 + 4 * len(penalty), rng) if len(pilot) > 5000 else pilot
     # The plug-in curve is smooth already, and a full ridge would drag a large effect far off.
-    start = plug_in_start(form, pilot, penalty * 1e-4)
+    start = plug_in_start(form, few, penalty * 1e-4)
     if pilot.treated.tilt != 1:
         return start  # a tilted side has a derivative, but no loss in closed form
     solver = Newton(tolerance=1.0, max_steps=8)
-    return solver.descend(form, pilot, pilot, penalty, start, centre=start).theta
+    return solver.descend(form, pilot, few, penalty, start, centre=start).theta
 
 
 def _inverse_noise(

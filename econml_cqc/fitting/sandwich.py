@@ -118,12 +118,15 @@ def sandwich(
     carry = np.eye(len(joint))
     carry[:p, :p] = -gain
     # Scores at the estimate are a little smaller than at the truth, as residuals are.
-    covariance = (
-        carry @ joint @ carry.T * (1 + min(3 * freedom / moments.count_units(objective), 1))
-    )
+    inflation = 1 + min(3 * freedom / moments.count_units(objective), 1)
+    covariance = inflation * carry @ joint @ carry.T
     covariance[:p, :p] += bias
     widened = covariance.copy()
     widened[:p, :p] += bias
+    if not isinstance(solution, AdaptiveSolution):
+        # A band fails in whichever direction the estimated variance came out too small.
+        modelled = inflation * _by_tables(solved, pilot, plug_in, rng)
+        widened[:p, :p] = _blend(widened[:p, :p], modelled, 1.0, limits=(0, 1))
     roots = (matrix_root(targeting.carry(c) if targeting else c) for c in (covariance, widened))
     # The DR Hessian shares its noise with the gradient, which would bias a test that frees many
     # parameters. The plug-in one does not.
@@ -169,10 +172,21 @@ def _of_adaptive(
     return gain, total - gain @ noise @ gain.T
 
 
-def _blend(plug_in: np.ndarray, robust: np.ndarray, trust: float) -> np.ndarray:
-    """Move towards the noisy DR Hessian, but in no direction by more than a bounded factor."""
-    root = matrix_root(plug_in + 1e-9 * np.diag(np.diag(plug_in)))
+def _by_tables(
+    solved: Solved, pilot: Objective, hessian: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The covariance that a ridge fit would have if outcomes came from the tables."""
+    noise = moments.simulated_noise(pilot, solved.form, solved.solution.theta, 6000, rng)
+    gain = stable_inverse(hessian + np.diag(np.asarray(solved.penalty)))
+    return gain @ noise @ gain / len(solved.objective)
+
+
+def _blend(
+    base: np.ndarray, other: np.ndarray, trust: float, limits: tuple[float, float] = (-0.7, 3)
+) -> np.ndarray:
+    """Move towards a noisier matrix, but in each direction by a share of `base` within limits."""
+    root = matrix_root(base + 1e-9 * np.diag(np.diag(base)))
     whiten = np.linalg.pinv(root, rcond=1e-7)
-    ratios, vectors = np.linalg.eigh(whiten @ (robust - plug_in) @ whiten.T)
+    ratios, vectors = np.linalg.eigh(whiten @ (other - base) @ whiten.T)
     vectors = root @ vectors
-    return plug_in + (vectors * np.clip(trust * ratios, -0.7, 3)) @ vectors.T
+    return base + (vectors * np.clip(trust * ratios, *limits)) @ vectors.T

@@ -138,9 +138,8 @@ class _Layout:
 
         # With no x there is little to lose by flexibility, and quantile effects are the point.
         rich = 1.0 if self.has_x else 2.5
-        offer(
-            _ORDINARY * common[:, 1], 0.75 if self.knots.proportional else 0.3 * rich, always=True
-        )
+        sloping = 0.75 if self.knots.proportional else 0.3 * rich
+        offer(_ORDINARY * common[:, 1], sloping, always=True)
         offer(_ORDINARY * outward, 0.1 * rich, always=True)
         offer(self.level * ramps * np.sqrt(2 / len(widths)), 0.05 * rich)
         offer(_ORDINARY * ramps * widths, 0.03 * rich)
@@ -160,12 +159,10 @@ class _Layout:
             if inside.any():
                 offer(_ORDINARY * (ramps * widths)[:, inside].sum(axis=1), 0.5, always=True)
                 offer(_ORDINARY * (ramps * widths)[:, inside], 0.3, always=True)
-        low, high = np.clip(
-            np.searchsorted(self.knots.rank[inner], [0.06, 0.91]), 0, len(inner) - 1
-        )
         self.testable["level"] = columns[:1], np.ones(1)
         self.testable["slope"] = columns[1:2], np.ones(1)
         self.testable["bend"] = columns[2:], spread
+        low, high = np.minimum(np.searchsorted(self.knots.rank[inner], [0.06, 0.91]), inner[-1] - 1)
         tails = np.c_[falling[:, low], rising[:, high]]
         return common, to_basis @ ramps[:, tied], to_basis @ tails
 

@@ -172,4 +172,4 @@ if __name__ == "__main__":
         "linear": lambda options: table(options, designs[:3], "linear"),
         "further": lambda options: table(options, FURTHER, "auto"),
     }
-    arguments(__doc__, parts, runs=300)
+    arguments(__doc__, parts, runs=600)

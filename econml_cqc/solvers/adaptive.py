@@ -23,6 +23,8 @@ from econml_cqc.solvers.newton import (
     unconverged,
 )
 
+MANY_ROWS = 50_000
+"""Above this, G is smooth, and subsamples give its slope and noise well."""
 _MAX_STEPS = 40
 _STEPS_WITH_CHOICE = 8
 _MEMORY = 8
@@ -156,7 +158,7 @@ def _left(path: list[float], n_rows: int) -> float:
 
     With many rows G is smooth, so a step far shorter than the one before leaves a shorter still.
     """
-    shrinking = n_rows > 50_000 and len(path) > 1 and path[-1] < path[-2] / 4
+    shrinking = n_rows > MANY_ROWS and len(path) > 1 and path[-1] < path[-2] / 4
     return path[-1] / 3 if shrinking else path[-1]
 
 

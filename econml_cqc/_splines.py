@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from econml_cqc._arrays import interpolate
 from econml_cqc._compiled import BLOCK, clip, count_below, inline, kernel
 from econml_cqc._shrinkage import Group
 
 KNOT_STEP = 16
 """Knots come in multiples of this, which kernels unroll."""
+LONG_TAIL = 5
+"""A column has one if it reaches this many interquartile ranges from its median."""
 
 
 def bend_basis(
@@ -37,7 +40,7 @@ def knot_mass(knots: np.ndarray, values: np.ndarray, weight: np.ndarray) -> np.n
 
 @dataclass(frozen=True)
 class Splines:
-    """Nonlinear shapes for some columns. They are flat beyond the range of the data."""
+    """Nonlinear shapes for some columns. Beyond the data they are flat, but for long tails."""
 
     columns: np.ndarray
     knots: np.ndarray
@@ -56,7 +59,9 @@ class Splines:
         values = np.zeros((len(columns), count, size))
         spread = np.zeros((len(columns), size))
         for c, column in enumerate(columns):
-            own = _place_knots(np.sort(data[:, column]), count)
+            ordered = np.sort(data[:, column])
+            long_tails = _long_tails(ordered)
+            own = _place_knots(ordered, count - sum(long_tails))
             knots[c, : len(own)] = own
             if len(own) < 3:
                 continue
@@ -67,7 +72,8 @@ class Splines:
             hinges = np.maximum(position[:, None] - position[:-1], 0) * np.sqrt(np.diff(position))
             hinges[:, 0] = position / 2
             shapes, sizes = bend_basis(own, mass, hinges, size)
-            values[c, : len(own), : len(sizes)] = shapes
+            own, shapes = _continued(own, shapes, long_tails)
+            knots[c, : len(own)], values[c, : len(own), : len(sizes)] = own, shapes
             spread[c, : len(sizes)] = sizes / np.linalg.norm(sizes)
         return cls(np.asarray(columns, dtype=np.intp), knots, values, spread)
 
@@ -121,6 +127,30 @@ def most_curved(data: np.ndarray, signal: np.ndarray, limit: int) -> np.ndarray:
         bins = np.searchsorted(np.sort(values)[np.arange(1, 8) * len(values) // 8], values)
         explained.append(np.sum(np.bincount(bins, signal) ** 2 / (np.bincount(bins) + 1)))
     return np.sort(candidates[np.argsort(explained)[-limit:]])
+
+
+def _long_tails(ordered: np.ndarray) -> tuple[bool, bool]:
+    """Whether the column reaches far below its bulk, and far above it."""
+    low, middle, high = ordered[np.arange(1, 4) * len(ordered) // 4]
+    reach = LONG_TAIL * (high - low)
+    return bool(middle - ordered[0] > reach), bool(ordered[-1] - middle > reach)
+
+
+def _continued(
+    knots: np.ndarray, shapes: np.ndarray, tails: tuple[bool, bool]
+) -> tuple[np.ndarray, np.ndarray]:
+    """With a far knot on each of those sides, up to which the shapes run straight on.
+
+    In a long tail, rows lie far beyond those that placed the knots. A flat shape would leave them
+    with the column's average slope, which is far too steep if the curve has levelled off.
+    """
+    far = 100 * (knots[-1] - knots[0])
+    longer = np.r_[[knots[0] - far] * tails[0], knots, [knots[-1] + far] * tails[1]]
+    added = (longer < knots[0]) | (longer > knots[-1])
+    values = np.empty((len(longer), shapes.shape[1]))
+    values[~added] = shapes
+    values[added] = np.transpose([interpolate(longer[added], knots, shape) for shape in shapes.T])
+    return longer, values
 
 
 def _place_knots(ordered: np.ndarray, count: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from econml_cqc._arrays import effective_size, spaced_rows
 from econml_cqc._shrinkage import Group, GroupPrior, posterior_covariance
-from econml_cqc._splines import Splines, most_curved
+from econml_cqc._splines import LONG_TAIL, Splines, most_curved
 
 _MOST_CURVED_COLUMNS = 12
 _MOST_SINGLED_OUT = 40
@@ -24,6 +24,8 @@ class Scaler:
     gappy: np.ndarray
     indexes: np.ndarray
     """(columns, k): linear combinations that get curves of their own."""
+    limits: np.ndarray | None = None
+    """(2, columns): standardised values are held between these."""
 
     @classmethod
     def build(cls, covariates: np.ndarray) -> "Scaler":
@@ -35,12 +37,26 @@ class Scaler:
         gappy = np.flatnonzero(missing.any(axis=0))
         return cls(centre, scale, gappy, np.zeros((len(centre) + len(gappy), 0)))
 
+    def without_long_tails(self, covariates: np.ndarray) -> "Scaler":
+        """With the outermost 1% of each long tail drawn in to where it begins."""
+        data = self(covariates)[:, : len(self.centre)]
+        spaced = data[spaced_rows(len(data), 2000)]
+        least, low, middle, high, most = np.quantile(spaced, [0.01, 0.25, 0.5, 0.75, 0.99], axis=0)
+        reach = LONG_TAIL * (high - low)
+        limits = np.array([np.minimum(least, middle - reach), np.maximum(most, middle + reach)])
+        # A rare value, such as an indicator's, is no tail.
+        limits = np.where(limits == middle, [[-np.inf], [np.inf]], limits)
+        beyond = (data < limits[0]) | (data > limits[1])
+        return replace(self, limits=limits) if beyond.any() else self
+
     def __call__(self, covariates: np.ndarray) -> np.ndarray:
         d, width = len(self.centre), len(self.indexes)
         data = np.empty((len(covariates), width + self.indexes.shape[1]))
         data[:, :d] = (covariates - self.centre) / self.scale
         if np.isnan(covariates.sum()):
             data[:, :d][np.isnan(covariates)] = 0
+        if self.limits is not None:
+            np.clip(data[:, :d], *self.limits, out=data[:, :d])
         data[:, d:width] = 2.0 * np.isnan(covariates[:, self.gappy])
         data[:, width:] = data[:, :width] @ self.indexes
         return data
@@ -153,14 +169,26 @@ def gram(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def fit_logistic(
     design: np.ndarray, label: np.ndarray, weight: np.ndarray, prior: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
-    """Penalised logistic regression by Newton's method, with steps kept to a safe length."""
-    coefficients = start
+    """Logistic regression under a diagonal prior, by Newton steps kept to a safe length."""
+
+    def loss(coefficients: np.ndarray) -> float:
+        log_odds = design @ coefficients
+        softplus = np.maximum(log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds)))
+        penalty = np.sum(coefficients**2 / np.maximum(np.diag(prior), 1e-12)) / 2
+        return float(weight @ (softplus - label * log_odds) + penalty)
+
+    coefficients, current = start, loss(start)
     for _ in range(30):
         precision, score = logistic_likelihood(design, label, weight, coefficients)
         step = posterior_covariance(prior, precision) @ score - coefficients
         movement = np.sqrt(max(step @ precision @ step, 0) / precision[0, 0])
-        coefficients = coefficients + step / max(1, movement / 2)
-        if movement < 0.05:  # the next step would be about the square of this one
+        step /= max(1, movement / 2)
+        # A far row that is confidently wrong pulls with no curvature, and a step can overshoot.
+        halvings = 0
+        while (reached := loss(coefficients + step)) > current + 1e-3 and halvings < 20:
+            step, halvings = step / 2, halvings + 1
+        coefficients, current = coefficients + step, reached
+        if movement < 0.05 and not halvings:  # the next step would be about the square of this one
             break
     return coefficients
 

@@ -51,7 +51,8 @@ class AutoPropensity:
         """Choose the model's form once; `fitted` then estimates it on each fold."""
         rng = np.random.default_rng(seed)
         rows, weight = _balanced_sample(arm, weight, selection_rows(len(arm)), rng)
-        scaler = Scaler.build(covariates[rows])
+        # Log odds that ran on along a long tail would give its few rows enormous weights.
+        scaler = Scaler.build(covariates[rows]).without_long_tails(covariates[rows])
         data, arm = scaler(covariates[rows]), arm[rows]
         choices = []
         for other in range(1, arm.max() + 1):

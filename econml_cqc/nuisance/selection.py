@@ -130,7 +130,9 @@ class NuisanceModels(ModelSelector):
             scaler = None
             if isinstance(self.propensity, AutoPropensity):
                 # Errors along the direction that drives treatment are the ones that confound.
-                scaler = replace(self.propensity.scaler, indexes=self.propensity.indexes())
+                indexes = self.propensity.indexes()
+                # Unlike the odds, an outcome may well follow a covariate far into its tail.
+                scaler = replace(self.propensity.scaler, indexes=indexes, limits=None)
             rows = np.flatnonzero(arm == own)
             return AutoDistribution.select(
                 covariates.take(rows, axis=0),

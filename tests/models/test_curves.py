@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from econml_cqc._arrays import column_ranges, standardise
+from econml_cqc._splines import Splines
 from econml_cqc.models import Auto, Linear, Spline
 from econml_cqc.models.base import Setting
 
@@ -87,3 +88,14 @@ def test_loops_over_short_rows_match_numpy(shape):
     for given in (matrix, np.asfortranarray(matrix)):
         np.testing.assert_array_equal(standardise(given, centre, scale), (matrix - centre) / scale)
         np.testing.assert_array_equal(column_ranges(given).T, [matrix.min(0), matrix.max(0)])
+
+
+def test_shapes_run_straight_on_in_a_long_tail_and_are_flat_beyond_a_short_one():
+    column = np.exp(1.5 * np.random.default_rng(0).standard_normal((2000, 1)))
+    splines = Splines.build(column, np.arange(1), np.ones(2000), 6)
+    at, shapes = np.c_[[-9, column.min(), *column.max() * np.arange(1, 4)]], np.zeros((5, 6))
+    splines.add_to(shapes, at, splines.places(0))
+    rises = np.diff(shapes, axis=0)
+    np.testing.assert_allclose(rises[0], 0, atol=1e-12)
+    np.testing.assert_allclose(rises[2], rises[3])
+    assert np.abs(rises[2]).min() > 0.01

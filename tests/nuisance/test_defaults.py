@@ -14,6 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from econml_cqc import CQCLearner
+from econml_cqc.nuisance.additive import fit_logistic
+from econml_cqc.nuisance.propensity import AutoPropensity
 
 pytestmark = pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
 
@@ -134,3 +136,43 @@ def test_weights_reach_a_model_whether_or_not_it_takes_them(model):
     # Weighing a standard normal by exp(y) moves its mean to 1.
     learner.fit(Y, T, W=W, sample_weight=np.exp(Y), cache_values=True)
     assert learner.nuisances_.quantile(0, [[0.5]]).mean() == pytest.approx(1, abs=0.2)
+
+
+def wealthy(seed, n=6000):
+    """A confounder whose largest values are hundreds of times its median."""
+    rng = np.random.default_rng(seed)
+    wealth, other, noise = np.exp(1.5 * rng.standard_normal(n)), *rng.standard_normal((2, n))
+    chance = expit(0.6 * other + 0.2 * np.log(wealth))
+    return np.c_[wealth, other], chance, 1 * (rng.random(n) < chance), other + noise
+
+
+def test_a_long_tail_leaves_every_propensity_near_the_truth():
+    for seed in range(25):
+        W, chance, T, _ = wealthy(seed)
+        model = AutoPropensity.select(W, T, np.ones(len(T)), 0).fitted(W, T, np.ones(len(T)))
+        fresh, truth, _, _ = wealthy(100 + seed)
+        assert np.abs(model.predict_proba(W)[:, 1] - chance).mean() < 0.04
+        assert np.abs(model.predict_proba(fresh)[:, 1] - truth).max() < 0.3
+
+
+def test_the_logistic_fit_is_not_thrown_by_one_far_row():
+    rng = np.random.default_rng(0)
+    for far in (30, 100, 300, 1000):
+        x = np.r_[far, rng.standard_normal(2000)]
+        label = np.r_[0.0, rng.random(2000) < expit(x[1:])]
+        design = np.c_[np.ones_like(x), x]
+        found = fit_logistic(design, label, np.ones_like(x), np.eye(2), np.array([0.0, 1.0]))
+        exact = LogisticRegression(fit_intercept=False, tol=1e-10).fit(design, label).coef_[0]
+        assert np.abs(expit(design @ found) - expit(design @ exact)).mean() < 0.003
+
+
+@pytest.mark.parametrize(
+    "shape", [lambda w: 0.3 * np.log(w), lambda w: 0.1 * w], ids=["log", "line"]
+)
+def test_a_long_tailed_confounder_costs_the_average_effect_little_precision(shape):
+    for seed in range(5):
+        W, _, T, noise = wealthy(seed)
+        learner = CQCLearner(random_state=0, cv=2).fit(2 * T + shape(W[:, 0]) + noise, T, W=W)
+        # With exact nuisances the standard error is 0.028.
+        assert learner.ate_stderr_[0] < 0.036
+        assert learner.ate_[0] == pytest.approx(2, abs=0.11)

@@ -78,7 +78,8 @@ def decreasing(comparator: Comparator, sample: Sample) -> str | None:
 def implied_mean(comparator: Comparator, sample: Sample, share: np.ndarray) -> tuple[float, float]:
     """The population's mean of the fitted effect, and its error from using a subsample."""
     members = np.flatnonzero(share > 0)
-    rows = members[spaced_rows(len(members), 2000 + len(members) // 100 if sample.has_x else 1)]
+    size = 2000 + min(len(members) // 100, int(3 * np.sqrt(len(members))))
+    rows = members[spaced_rows(len(members), size if sample.has_x else 1)]
     query = Query(sample.data.modifiers[rows], "mean", np.zeros((len(rows), 1)))
     effects = np.concatenate([comparator.effect(query[piece])[:, 0] for piece in query.pieces()])
     mean = np.average(effects, weights=share[rows])

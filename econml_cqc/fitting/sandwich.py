@@ -82,7 +82,7 @@ def sandwich(
         ranks = reference.rank_scores(part.positions)
         return ranks if targeting is None else np.c_[ranks, targeting.scores[part.positions]]
 
-    p, pilot = len(solution.theta), objective.subsample(12_000 + len(objective) // 40, rng)
+    p, pilot = len(solution.theta), objective.subsample(_pilot_rows(len(objective)), rng)
     # Bounded scores have their covariance to a percent or two from a subsample. Those of a
     # mean may be heavy-tailed, and a cluster's needs all of its rows.
     enough = len(objective) > MANY_ROWS and objective.cluster is None and targeting is None
@@ -120,6 +120,11 @@ def sandwich(
         noise=joint[:p, :p],
         null_scores=None if shrunk else _null_scores(solved, hessian, near),
     )
+
+
+def _pilot_rows(n_rows: int) -> int:
+    """Enough for standard errors to about a percent. It grows, so that this error vanishes."""
+    return 12_000 + min(n_rows // 40, int(10 * np.sqrt(n_rows)))
 
 
 def least_squares(hessian: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 Sampler = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 
 _POINTS_IN_A_CHUNK = 65_536
+_MOST_ROWS = 32_768
 FEW_ROWS = 2048
 """The chunk for work that makes a number for each parameter in each row."""
 
@@ -84,11 +85,13 @@ class Objective:
         importance = leverage * (self.mass / self.mass.mean() + noise / noise.mean())
         return importance if self.repeat is None else importance * self.repeat
 
-    def map_rows(self, function: Callable[[slice], Result], most: int = 16_384) -> list[Result]:
+    def map_rows(self, function: Callable[[slice], Result], most: int = _MOST_ROWS) -> list[Result]:
         """`function` on each slice of at most so many rows, in parallel."""
         return map_chunks(function, len(self), self.threads, self._chunk_rows(most))
 
-    def map(self, function: Callable[["Objective"], Result], most: int = 16_384) -> list[Result]:
+    def map(
+        self, function: Callable[["Objective"], Result], most: int = _MOST_ROWS
+    ) -> list[Result]:
         """`function` on each chunk of this objective, in parallel."""
         if len(self) <= self._chunk_rows(most):
             return [function(self)]
@@ -97,9 +100,9 @@ class Objective:
     def _chunk_rows(self, most: int) -> int:
         # Threads that swap often wait on each other, but each needs several chunks to share well.
         shared = min(most, max(len(self) // 8, 4096))
-        return min(max(256, _POINTS_IN_A_CHUNK // self.points.shape[1]), shared)
+        return min(max(256, _POINTS_IN_A_CHUNK // self.points.shape[1], len(self) // 32), shared)
 
-    def mean(self, function: Callable[["Objective"], Any], most: int = 16_384) -> Any:
+    def mean(self, function: Callable[["Objective"], Any], most: int = _MOST_ROWS) -> Any:
         """The mean over rows and points, of a function that sums over those of a chunk."""
         return sum(self.map(function, most)) / self.points.size
 

@@ -121,7 +121,8 @@ def _rank_counts(sample: Sample, arm: int, rows: np.ndarray) -> np.ndarray:
 def _summarise_modifiers(sample: Sample, schema: Schema, rows: np.ndarray) -> dict:
     columns, data = schema.modifiers, sample.data
     rows = rows[:: max(1, len(rows) // 5000)]
-    frame = columns.decode(data.modifiers[rows])
+    shown, arms = data.modifiers[rows], data.arm[rows]
+    frame = columns.decode(shown) if columns.levels else {}
     typical, values, ranges = {}, {}, column_ranges(data.modifiers)
     support: dict[str, tuple] = {}
     y_edges, y_bin = _bins(data.outcome[rows])
@@ -131,13 +132,13 @@ def _summarise_modifiers(sample: Sample, schema: Schema, rows: np.ndarray) -> di
             values[name] = np.array(columns.levels[name], dtype=object)
             continue
         place = columns.source.index(position)
-        column = data.modifiers[rows, place]
+        column = shown[:, place]
         values[name] = _percentiles(column, ranges[place])
         typical[name] = values[name][50]
         if len(support) < _MOST_MAPPED_COLUMNS:
             x_edges, x_bin = _bins(column)
             shape = (data.n_arms, len(x_edges) - 1, len(y_edges) - 1)
-            cells = np.ravel_multi_index((data.arm[rows], x_bin, y_bin), shape)
+            cells = np.ravel_multi_index((arms, x_bin, y_bin), shape)
             counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
             support[name] = counts.astype(np.int32), x_edges, y_edges
     return {"typical_values": typical, "modifier_values": values, "support": support}

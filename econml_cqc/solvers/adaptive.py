@@ -158,8 +158,9 @@ def _left(path: list[float], n_rows: int) -> float:
 
     With many rows G is smooth, so a step far shorter than the one before leaves a shorter still.
     """
-    shrinking = n_rows > MANY_ROWS and len(path) > 1 and path[-1] < path[-2] / 4
-    return path[-1] / 3 if shrinking else path[-1]
+    if n_rows <= MANY_ROWS or len(path) < 2 or path[-1] >= path[-2] / 3:
+        return path[-1]
+    return path[-1] * max(3 * path[-1] / path[-2], 0.25)
 
 
 def _best_mix(products: np.ndarray) -> np.ndarray:

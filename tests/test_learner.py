@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
-from sklearn.preprocessing import PolynomialFeatures
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 import econml_cqc
 from econml_cqc import CQCLearner, datasets
@@ -92,6 +92,16 @@ def test_coefficients_are_in_the_datas_units():
     table = linear(model_final="shift").fit(Y, T, X=X, W=W).coefficients()
     np.testing.assert_allclose(table["scale"], [1, 0, 0], atol=1e-12)
     assert table.loc["age", "shift"] == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_featurizer_whose_width_changes_is_refused():
+    rng = np.random.default_rng(0)
+    X, T = rng.integers(3, size=(300, 1)), np.arange(300) % 2
+    indicators = FunctionTransformer(lambda rows: 1.0 * (rows == np.unique(rows)))
+    learner = CQCLearner(featurizer=indicators, random_state=0).fit(rng.normal(size=300), T, X=X)
+    for query in ({"y0": 0}, {"quantile": 0.5}):
+        with pytest.raises(ValueError, match="gave 2 columns for these rows, but 3"):
+            learner.effect([[0], [2]], **query)
 
 
 def test_a_featurizer_bends_the_linear_model():

@@ -58,7 +58,14 @@ class Features:
                 f"featurizer={self.featurizer!r} gave {np.sum(~np.isfinite(values)):,} missing or "
                 "infinite values. Use one that is defined on all of X."
             )
-        return np.ascontiguousarray(values.reshape(len(modifiers), -1))
+        values = values.reshape(len(modifiers), -1)
+        # The compiled loops trust the width.
+        if len(self.centre) and values.shape[1] != len(self.centre):
+            raise ValueError(
+                f"featurizer={self.featurizer!r} gave {values.shape[1]} columns for these rows, "
+                f"but {len(self.centre)} in the fit. Use one whose columns are fixed by its fit."
+            )
+        return np.ascontiguousarray(values)
 
     def _labelled(self, modifiers: np.ndarray) -> Any:
         if self.columns.named:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from econml_cqc import CQCLearner, datasets
-from econml_cqc._compiled import can_be_kept, stop_announcing
+from econml_cqc._numeric.compiled import can_be_kept, stop_announcing
 
 _ROWS = 1500
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from econml_cqc._designs.changes import ChangesInChanges
-from econml_cqc._estimator import BaseCQC
 from econml_cqc._inference.tie_bounds import tie_bounds
 from econml_cqc._queries.asking import Bounds, ask
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc._queries.tabulating import grids
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 
 from econml_cqc._designs.complier_report import ComplierReport
 from econml_cqc._designs.instrument import Instrument
-from econml_cqc._estimator import BaseCQC
+from econml_cqc._designs.options import Stream, classifier_setting
 from econml_cqc._inference.instrument_test import check_probabilities
-from econml_cqc._options import Stream, classifier_setting
+from econml_cqc._queries.estimator import BaseCQC
 
 
 class CQCIV(BaseCQC):

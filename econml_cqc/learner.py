@@ -8,9 +8,9 @@ from econml_cqc._designs.base import Design
 from econml_cqc._designs.censored import censored_design
 from econml_cqc._designs.unconfounded import Unconfounded
 from econml_cqc._distributed.entry import DatasetFitting
-from econml_cqc._estimator import BaseCQC
 from econml_cqc._fitting.score import score
-from econml_cqc._parallel import single_threaded_blas
+from econml_cqc._numeric.parallel import single_threaded_blas
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc._searches import refuse_default_scoring
 
 

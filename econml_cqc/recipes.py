@@ -5,7 +5,7 @@ from typing import Any
 
 from sklearn.linear_model import LogisticRegression
 
-from econml_cqc._settings import one_of
+from econml_cqc._inputs.settings import one_of
 from econml_cqc.learner import CQCLearner
 from econml_cqc.models.network import Network
 from econml_cqc.models.raw_linear import RawLinear

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._settings import finite_number, one_of, proportion
+from econml_cqc._inputs.settings import finite_number, one_of, proportion
 
 __all__ = [
     "Distribution",

@@ -8,30 +8,29 @@ import pytest
 from econml.inference import BootstrapInference
 
 import econml_cqc
-from econml_cqc import _econml
+from econml_cqc._nuisance import econml_private as _econml
 
 PACKAGE = Path(econml_cqc.__file__).parent
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 # Each may import those before it. Modules at the top whose names are not here serve them all.
 LAYERS = [
+    "_numeric",
     "_rows",
     "_inputs",
+    "statistics",
     "nuisance",
     "_nuisance",
-    "_survival",
     "_scores",
     "models",
     "solvers",
-    "_options",
     "_designs",
     "_model_free",
-    "_final",
+    "_surface",
     "_fitting",
     "_inference",
     "_distributed",
     "_queries",
     "results",
-    "_estimator",
     "learner",
     "iv",
     "did",
@@ -39,7 +38,9 @@ LAYERS = [
     "baselines",
     "dowhy_plugin",
     "plotting",
+    "__main__",
 ]
+FOR_PLUGINS = ("_queries.estimator", "_inputs.settings", "_nuisance.econml_private")
 
 
 def imports(module):
@@ -61,14 +62,16 @@ def faults(module):
         if (
             root in ("econml", "dowhy")
             and private
-            and module.stem not in ("_econml", "_dowhy_private")
+            and module.stem not in ("econml_private", "_dowhy_private")
         ):
             yield name
         if root != "econml_cqc" or not rest or rest[0] not in LAYERS or layer == "__init__":
             continue
         below = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else []
         if layer in ("dowhy_plugin", "plotting"):
-            below = ["_estimator", "learner", "iv", "did", "dowhy_plugin", "plotting"]
+            below = ["learner", "iv", "did", "dowhy_plugin", "plotting"]
+            if rest[0] == "_numeric" or ".".join(rest[:2]) in FOR_PLUGINS:
+                continue
         # `CQCLearner.dowhy` is the one step upward, taken when it is called.
         if rest[0] not in below and (layer, rest[0]) != ("learner", "dowhy_plugin"):
             yield name

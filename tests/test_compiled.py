@@ -7,7 +7,7 @@ import numba
 import pytest
 
 SOURCE = """
-from econml_cqc._compiled import kernel
+from econml_cqc._numeric.compiled import kernel
 
 @kernel
 def double(value):

@@ -10,7 +10,7 @@ import pytest
 from econml.inference import BootstrapInference
 
 from econml_cqc import CQCLearner, datasets
-from econml_cqc._parallel import count_threads
+from econml_cqc._numeric.parallel import count_threads
 
 
 def test_one_thread_and_two_agree():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from econml_cqc import CQCLearner, datasets
-from econml_cqc._options import Options
+from econml_cqc._designs.options import Options
 from econml_cqc._rows.store import InMemory, RowStore, shard
 
 

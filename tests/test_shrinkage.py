@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from econml_cqc._shrinkage import Group, GroupPrior
+from econml_cqc._numeric.shrinkage import Group, GroupPrior
 
 
 def test_one_coefficient_gets_its_exact_posterior_mean():

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._designs.limits import Limits, Report
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Rows, Sample
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
 from econml_cqc._nuisance.scale import OutcomeScale
-from econml_cqc._options import Options
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size
 from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.limits import Limits, Report, ceiling_of
+from econml_cqc._designs.options import Options, Stream, survival_setting
 from econml_cqc._designs.sample import Pair, Rows, Sample
 from econml_cqc._designs.unconfounded import Unconfounded, propensity_floor
 from econml_cqc._inputs import Dataset, Schema
@@ -28,15 +28,15 @@ from econml_cqc._nuisance.crossfit import CrossFit, covariates_of, cross_fit
 from econml_cqc._nuisance.regression import Selector
 from econml_cqc._nuisance.scale import OutcomeScale, build_scales
 from econml_cqc._nuisance.scaler import Scaler
-from econml_cqc._options import Options, Stream, survival_setting
-from econml_cqc._parallel import map_chunks
+from econml_cqc._nuisance.survival import residuals
+from econml_cqc._nuisance.survival.grid import TimeGrid
+from econml_cqc._nuisance.survival.horizon import check_horizon, choose_horizon
+from econml_cqc._nuisance.survival.kaplan_meier import kaplan_meier
+from econml_cqc._nuisance.survival.selection import SurvivalModels
+from econml_cqc._numeric.arrays import effective_size
+from econml_cqc._numeric.parallel import map_chunks
 from econml_cqc._rows.store import SMALL_SHARD
 from econml_cqc._scores.piecewise import PiecewiseScore
-from econml_cqc._survival import residuals
-from econml_cqc._survival.grid import TimeGrid
-from econml_cqc._survival.horizon import check_horizon, choose_horizon
-from econml_cqc._survival.kaplan_meier import kaplan_meier
-from econml_cqc._survival.selection import SurvivalModels
 
 # These decide only when to warn, and are conventional.
 _RARELY_FOLLOWED, _RARELY_FOLLOWED_SHARE = 0.05, 0.03

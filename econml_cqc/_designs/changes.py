@@ -19,6 +19,7 @@ import numpy as np
 from econml_cqc._designs import changes_report, time_map, two_by_two
 from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.limits import Limits, Report
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Rows, Sample
 from econml_cqc._designs.time_map import Mapped
 from econml_cqc._designs.unconfounded import propensity_floor
@@ -26,7 +27,6 @@ from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.propensity import AutoPropensity
 from econml_cqc._nuisance.scale import build_scales
-from econml_cqc._options import Options
 from econml_cqc._scores.piecewise import PiecewiseScore
 
 _FEWEST_TO_PLACE = 20

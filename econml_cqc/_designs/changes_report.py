@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size, spaced_rows
 from econml_cqc._designs.base import Comparison
 from econml_cqc._designs.limits import Listing, Report
 from econml_cqc._designs.two_by_two import total_stderr
 from econml_cqc._inputs import Schema
+from econml_cqc._numeric.arrays import effective_size, spaced_rows
 
 _MATERIAL = 1.5
 """Over √n, for n earlier controls: the share that may lie beyond them on one side, and the mean

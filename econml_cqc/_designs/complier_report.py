@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size, spaced_rows
 from econml_cqc._designs.base import Comparison
 from econml_cqc._designs.limits import Listing, Report
 from econml_cqc._designs.sample import Rows, Sample
@@ -13,6 +12,7 @@ from econml_cqc._designs.two_by_two import total_stderr
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
+from econml_cqc._numeric.arrays import effective_size, spaced_rows
 from econml_cqc._scores.moments import cluster_totals
 
 _WEAK = 23.1

@@ -17,13 +17,13 @@ import numpy as np
 from econml_cqc._designs import complier_report, two_by_two
 from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.limits import Limits, Report
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Rows, Sample
 from econml_cqc._designs.unconfounded import propensity_floor
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.scale import build_scales
-from econml_cqc._options import Options
 from econml_cqc._rows.store import SMALL_SHARD
 from econml_cqc._scores.piecewise import PiecewiseScore
 

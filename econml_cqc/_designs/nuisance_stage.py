@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from econml_cqc._designs.options import Options, Stream
 from econml_cqc._designs.sample import Sample, unfolded_intervals
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance import recalibration
@@ -13,8 +14,7 @@ from econml_cqc._nuisance.propensity_calibration import RecalibratedPropensity, 
 from econml_cqc._nuisance.scale import build_scales
 from econml_cqc._nuisance.selection import NuisanceModels
 from econml_cqc._nuisance.supplied_propensity import SuppliedPropensity
-from econml_cqc._options import Options, Stream
-from econml_cqc._parallel import Workers
+from econml_cqc._numeric.parallel import Workers
 from econml_cqc.nuisance import KnownPropensity
 
 _THREADED_ROWS = 3000

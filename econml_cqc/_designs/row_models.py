@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._designs.base import Design
+from econml_cqc._designs.options import Options
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
 from econml_cqc._nuisance.scale import OutcomeScale
-from econml_cqc._options import Options
-from econml_cqc._survival.grid import TimeGrid
+from econml_cqc._nuisance.survival.grid import TimeGrid
 
 
 @dataclass(frozen=True)

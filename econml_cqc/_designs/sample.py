@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._inputs import Dataset
 from econml_cqc._inputs.limits import MIN_ARM_ROWS
 from econml_cqc._nuisance.crossfit import Nuisances
 from econml_cqc._nuisance.propensity import AutoPropensity
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import cdf, quantile
+from econml_cqc._numeric.arrays import spaced_rows
 
 Pair = tuple[int, int]
 Rows = slice | np.ndarray

@@ -5,12 +5,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import ndtri
 
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Sample
 from econml_cqc._designs.two_by_two import empirical_table, positions_in_ties
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.scale import OutcomeScale
-from econml_cqc._options import Options
-from econml_cqc._parallel import map_chunks
+from econml_cqc._numeric.parallel import map_chunks
 from econml_cqc._rows.store import SMALL_SHARD
 
 _SLOPE_CELLS, _OUTER_CELLS = 3, 2

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._designs import nuisance_stage
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Sample
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.two_by_two import TwoByTwoModels
-from econml_cqc._options import Options
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import numpy as np
 
 from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance.crossfit import CrossFit
-from econml_cqc._options import Options
 from econml_cqc._scores.cdf import AIPWScore
 
 _FLOOR_FACTOR, _HIGHEST_FLOOR = 5, 0.05

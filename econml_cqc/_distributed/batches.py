@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._distributed.buckets import Dealer
 from econml_cqc._distributed.roles import ColumnRoles
@@ -14,7 +15,6 @@ from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.crossfit import covariates_of
 from econml_cqc._nuisance.propensity import AutoPropensity
 from econml_cqc._nuisance.selection import NuisanceModels
-from econml_cqc._options import Options
 
 _WITHOUT_YARDSTICK = slice(1, None)
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._model_free import sums as in_memory
 from econml_cqc._model_free.cell import Arm
 from econml_cqc._model_free.sums import ArmInCell, Buckets
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import LEVELS, tail_dense
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._rows.totals import Totals
 from econml_cqc._scores.kernels import table_sums
 

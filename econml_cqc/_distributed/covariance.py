@@ -6,22 +6,22 @@ from typing import cast
 import numpy as np
 from scipy.linalg import block_diag
 
-from econml_cqc._arrays import matrix_root
 from econml_cqc._distributed.buckets import (
     BUCKETS,
     covariance_of_total,
     in_parameters,
 )
 from econml_cqc._distributed.equations import EstimatingEquations, GradientAt
-from econml_cqc._final import null_scores
-from econml_cqc._final.rank_errors import RankRegression
-from econml_cqc._final.response import Response, blend, debiased_response
-from econml_cqc._final.sandwich import Sandwich
-from econml_cqc._final.stage import Solved
+from econml_cqc._numeric.arrays import matrix_root
 from econml_cqc._rows import budgets
 from econml_cqc._rows.totals import Totals, grouped_sums
 from econml_cqc._scores import moments
 from econml_cqc._scores.objective import Objective
+from econml_cqc._surface import null_scores
+from econml_cqc._surface.rank_errors import RankRegression
+from econml_cqc._surface.response import Response, blend, debiased_response
+from econml_cqc._surface.sandwich import Sandwich
+from econml_cqc._surface.stage import Solved
 from econml_cqc.models.base import Form, Structure
 from econml_cqc.solvers.base import Selection, Solution
 

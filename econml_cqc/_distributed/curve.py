@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from scipy.special import ndtr
 
-from econml_cqc._arrays import spaced_rows
+from econml_cqc._designs.options import Stream
 from econml_cqc._designs.sample import Pair
 from econml_cqc._distributed.batches import ScoredBatch
 from econml_cqc._distributed.covariance import CovarianceScores, CurveCovariance, for_all_rows
@@ -22,18 +22,18 @@ from econml_cqc._distributed.reference import (
     calibration_sums,
 )
 from econml_cqc._distributed.streams import RowStream, Salt
-from econml_cqc._final import stage
-from econml_cqc._final.comparator import Comparator, integration_nodes
-from econml_cqc._final.mean import MeanCorrection
-from econml_cqc._final.rank_errors import nuisance_roughness, regress_ranks
-from econml_cqc._final.reference import Reference, TrainedReference
-from econml_cqc._final.structure import describe, mean_scores
-from econml_cqc._final.test_points import count_points, unfitted_tail
 from econml_cqc._nuisance.table import LEVELS
-from econml_cqc._options import Stream
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._rows import budgets
 from econml_cqc._rows.totals import Totals
 from econml_cqc._scores.objective import Objective
+from econml_cqc._surface import stage
+from econml_cqc._surface.comparator import Comparator, integration_nodes
+from econml_cqc._surface.mean import MeanCorrection
+from econml_cqc._surface.rank_errors import nuisance_roughness, regress_ranks
+from econml_cqc._surface.reference import Reference, TrainedReference
+from econml_cqc._surface.structure import describe, mean_scores
+from econml_cqc._surface.test_points import count_points, unfitted_tail
 from econml_cqc.models import Auto
 from econml_cqc.models.base import Form, Structure
 from econml_cqc.models.curves import CurveForm, Expansion

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, TypeVar
 
+from econml_cqc._designs.options import resolve
 from econml_cqc._distributed.roles import ColumnRoles
 from econml_cqc._distributed.support import refuse_unsupported
-from econml_cqc._options import resolve
-from econml_cqc._parallel import single_threaded_blas
+from econml_cqc._numeric.parallel import single_threaded_blas
 
 Learner = TypeVar("Learner")
 

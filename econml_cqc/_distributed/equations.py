@@ -10,18 +10,18 @@ from typing import cast
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size, stable_inverse
 from econml_cqc._distributed.buckets import (
     BUCKETS,
     covariance_of_total,
     gradient_by_bucket,
     in_parameters,
 )
+from econml_cqc._numeric.arrays import effective_size, stable_inverse
+from econml_cqc._numeric.shrinkage import GroupPrior, posterior_covariance
 from econml_cqc._rows import budgets
 from econml_cqc._rows.totals import Totals
 from econml_cqc._scores import moments
 from econml_cqc._scores.objective import Objective
-from econml_cqc._shrinkage import GroupPrior, posterior_covariance
 from econml_cqc.models.curves import CurveForm
 from econml_cqc.solvers import adaptive
 from econml_cqc.solvers.base import Selection, Solution

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from econml_cqc._arrays import stable_inverse
 from econml_cqc._distributed.buckets import BUCKETS, covariance_of_total
 from econml_cqc._distributed.streams import Salt
-from econml_cqc._final.comparator import Comparator, Query
-from econml_cqc._final.mean import MeanCorrection, MeanRegression, MeanTerms
-from econml_cqc._parallel import map_threads
+from econml_cqc._numeric.arrays import stable_inverse
+from econml_cqc._numeric.parallel import map_threads
 from econml_cqc._rows import budgets
 from econml_cqc._rows.totals import Totals, grouped_sums
+from econml_cqc._surface.comparator import Comparator, Query
+from econml_cqc._surface.mean import MeanCorrection, MeanRegression, MeanTerms
 from econml_cqc.models.base import Structure
 
 _EXACT_SHARE = 1 / 32

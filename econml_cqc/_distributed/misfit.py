@@ -9,9 +9,9 @@ from itertools import combinations
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
-from econml_cqc._final.features import Features
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._rows.totals import Totals, grouped_sums
+from econml_cqc._surface.features import Features
 from econml_cqc.models.base import Structure
 
 _MOST_COLUMNS, _BINS, _CUT_ROWS = 6, 4, 20_000

@@ -14,7 +14,7 @@ from econml_cqc._distributed.census import Census, take_census
 from econml_cqc._distributed.frames import full_frames, read_frames
 from econml_cqc._distributed.roles import ColumnRoles
 from econml_cqc._distributed.sampling import SamplePlan, draw_sample, gather
-from econml_cqc._parallel import Workers
+from econml_cqc._numeric.parallel import Workers
 from econml_cqc._rows import blocks, parquet
 from econml_cqc._rows.hashing import label_keys
 from econml_cqc._rows.on_ray import OnRay

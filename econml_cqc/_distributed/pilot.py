@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.options import Options, Stream
 from econml_cqc._designs.sample import Sample
 from econml_cqc._distributed.batches import ScoredBatch, Scorer
 from econml_cqc._distributed.buckets import BUCKETS, Dealer
@@ -14,13 +15,12 @@ from econml_cqc._distributed.census import Census
 from econml_cqc._distributed.roles import ColumnRoles
 from econml_cqc._distributed.sampling import SamplePlan
 from econml_cqc._distributed.streams import RowStream, Salt
-from econml_cqc._final.features import Features
-from econml_cqc._final.pair import FinalStage
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.folds import make_folds
 from econml_cqc._nuisance.propensity import AutoPropensity
-from econml_cqc._options import Options, Stream
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.pair import FinalStage
 from econml_cqc.models.base import Form, Model, Setting
 
 _MOMENT_ROWS = 150_000

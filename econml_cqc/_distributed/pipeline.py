@@ -15,12 +15,12 @@ from econml_cqc._distributed.model_free import WholeModelFree
 from econml_cqc._distributed.passes import Operations, Passes
 from econml_cqc._distributed.pilot import Pilot
 from econml_cqc._distributed.strata import Candidates, Strata
-from econml_cqc._final.comparator import Comparator
-from econml_cqc._final.pair import PairFit
 from econml_cqc._fitting import checks, pipeline
 from econml_cqc._fitting.diagnostics import Diagnostics, summarise_data
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._rows.totals import Totals
+from econml_cqc._surface.comparator import Comparator
+from econml_cqc._surface.pair import PairFit
 
 _BY_ARM = ("outcome_quantiles", "propensity_counts", "rank_counts")
 """The diagnostics that describe each arm on its own."""

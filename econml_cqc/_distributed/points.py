@@ -10,12 +10,12 @@ from econml_cqc._designs.base import Comparison
 from econml_cqc._designs.sample import Pair
 from econml_cqc._distributed.batches import ScoredBatch
 from econml_cqc._distributed.streams import Salt
-from econml_cqc._final.features import Features
-from econml_cqc._final.reference import Reference, TrainedReference
-from econml_cqc._final.test_points import towards_tails
 from econml_cqc._nuisance import table as tables
 from econml_cqc._scores.cdf import AIPWScore
 from econml_cqc._scores.objective import Objective
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.reference import Reference, TrainedReference
+from econml_cqc._surface.test_points import towards_tails
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._distributed.buckets import BUCKETS
-from econml_cqc._final import reference as in_memory
-from econml_cqc._final.reference import Reference, TrainedReference
-from econml_cqc._final.stage import Curve
 from econml_cqc._nuisance import table as tables
 from econml_cqc._rows.store import SMALL_SHARD, InMemory
 from econml_cqc._rows.totals import Totals
+from econml_cqc._surface import reference as in_memory
+from econml_cqc._surface.reference import Reference, TrainedReference
+from econml_cqc._surface.stage import Curve
 
 _ROWS_FOR_PLAIN_TABLES = 1_500_000
 """Up to here, a straight line between two columns misses a quantile by less than its standard

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._distributed.batches import ScoredBatch
 from econml_cqc._distributed.buckets import BUCKETS
-from econml_cqc._final.features import Features
 from econml_cqc._model_free.cells import (
     FEWEST_CLUSTERS,
     FEWEST_ROWS,
@@ -23,7 +21,9 @@ from econml_cqc._model_free.cells import (
 )
 from econml_cqc._model_free.sums import ArmInCell
 from econml_cqc._nuisance.scale import OutcomeScale
+from econml_cqc._numeric.arrays import effective_size
 from econml_cqc._rows.totals import grouped_sums
+from econml_cqc._surface.features import Features
 
 _MARGIN = 0.8
 """A value is tried if the sample gives it this much of a cell's least share: four standard errors

@@ -3,8 +3,8 @@
 from numbers import Integral
 from typing import Any
 
-from econml_cqc._options import Options
-from econml_cqc._settings import is_auto
+from econml_cqc._designs.options import Options
+from econml_cqc._inputs.settings import is_auto
 from econml_cqc.models import Auto, Spline
 
 FEWEST_SAMPLE_ROWS = 5000

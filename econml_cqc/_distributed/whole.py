@@ -5,17 +5,17 @@ from typing import Any
 
 from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Design
+from econml_cqc._designs.options import Options
 from econml_cqc._distributed.passes import Passes
 from econml_cqc._distributed.pilot import fit_pilot
 from econml_cqc._distributed.pipeline import fit_all_rows
 from econml_cqc._distributed.roles import ColumnRoles
 from econml_cqc._distributed.sampling import SamplePlan, default_size
 from econml_cqc._distributed.streams import RowStream, Salt
-from econml_cqc._final.features import Features
 from econml_cqc._fitting.pipeline import Fit, fit_final
 from econml_cqc._inputs import check_training_data
 from econml_cqc._nuisance.featurizer import supplied_featurizer
-from econml_cqc._options import Options
+from econml_cqc._surface.features import Features
 
 
 def fit_source(

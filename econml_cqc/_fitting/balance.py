@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size
-from econml_cqc._compiled import kernel, plain
 from econml_cqc._designs.base import Design
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._inputs import Schema
 from econml_cqc._inputs.columns import Columns
-from econml_cqc._options import Options
+from econml_cqc._numeric.arrays import effective_size
+from econml_cqc._numeric.compiled import kernel, plain
 
 Weights = tuple[np.ndarray, int, int, np.ndarray, np.ndarray]
 """Each row's arm, the two arms compared, and each row's weight before and after weighting."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size, spaced_rows
 from econml_cqc._designs.base import Comparison
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
-from econml_cqc._final.comparator import Comparator, Query
 from econml_cqc._nuisance.recalibration import Recalibrated
-from econml_cqc._options import Options
+from econml_cqc._numeric.arrays import effective_size, spaced_rows
 from econml_cqc._rows.budgets import Budget
+from econml_cqc._surface.comparator import Comparator, Query
 from econml_cqc.models import Auto
 
 # These decide only when to warn, and are conventional.

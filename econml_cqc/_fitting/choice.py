@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from econml_cqc._designs.base import Design
+from econml_cqc._designs.options import Options, Stream
 from econml_cqc._designs.sample import Sample
-from econml_cqc._final.features import Features
 from econml_cqc._fitting import pipeline
 from econml_cqc._fitting.score import sample_loss
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.folds import make_folds
-from econml_cqc._options import Options, Stream
+from econml_cqc._surface.features import Features
 
 _FOLDS = 3
 

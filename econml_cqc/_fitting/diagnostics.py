@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from econml_cqc._arrays import column_ranges, spaced_rows
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.sample import Sample
 from econml_cqc._fitting.balance import Balance
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.crossfit import CrossFit
+from econml_cqc._numeric.arrays import column_ranges, spaced_rows
 from econml_cqc._stored.format import Stored
 
 _LEVELS = np.linspace(0, 1, 101)

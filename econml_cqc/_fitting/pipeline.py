@@ -6,18 +6,18 @@ import numpy as np
 
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.limits import Report
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._designs.unconfounded import Unconfounded
-from econml_cqc._final.comparator import Comparator
-from econml_cqc._final.features import Features
-from econml_cqc._final.pair import FinalStage, PairFit
-from econml_cqc._final.structure import describe
 from econml_cqc._fitting import checks
 from econml_cqc._fitting.balance import measure_balance
 from econml_cqc._fitting.diagnostics import Diagnostics, summarise_data
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.crossfit import CrossFit
-from econml_cqc._options import Options
+from econml_cqc._surface.comparator import Comparator
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.pair import FinalStage, PairFit
+from econml_cqc._surface.structure import describe
 
 Comparators = dict[Pair, Comparator]
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from econml_cqc._designs.base import Comparison
 from econml_cqc._designs.sample import Sample
-from econml_cqc._final.comparator import Comparator, Query
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance.table import as_points
+from econml_cqc._surface.comparator import Comparator, Query
 
 _LEVELS = (np.arange(24) + 0.5) / 24
 

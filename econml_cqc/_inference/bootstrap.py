@@ -11,13 +11,13 @@ import numpy as np
 from econml.inference import BootstrapInference
 
 from econml_cqc._designs.base import Design
-from econml_cqc._econml import bootstrap_draws
-from econml_cqc._final.features import Features
-from econml_cqc._final.pair import FinalStage
+from econml_cqc._designs.options import Options, Stream
 from econml_cqc._fitting.pipeline import Comparators
 from econml_cqc._inputs import Dataset
-from econml_cqc._options import Options, Stream
-from econml_cqc._parallel import Workers, single_threaded_blas
+from econml_cqc._nuisance.econml_private import bootstrap_draws
+from econml_cqc._numeric.parallel import Workers, single_threaded_blas
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.pair import FinalStage
 
 _DEFAULT_DRAWS = 100
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._final.comparator import Comparator, Query
+from econml_cqc._designs.options import Stream
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference.estimates import has_errors
 from econml_cqc._inference.laws import Drawn, Law, Normal
@@ -16,7 +16,7 @@ from econml_cqc._inference.parts import comparator_for, source_of
 from econml_cqc._inference.unknown_tails import completions, direction, has_unknown_tails
 from econml_cqc._model_free.cell import DRAWS
 from econml_cqc._nuisance.table import tail_dense
-from econml_cqc._options import Stream
+from econml_cqc._surface.comparator import Comparator, Query
 from econml_cqc.statistics import Distribution
 
 _LEVELS = tail_dense(np.linspace(0, 1, 201))

@@ -12,13 +12,13 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from econml_cqc._final.comparator import Piece, Query
+from econml_cqc._designs.options import Stream
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference.laws import Z95, Bounds, Law, total
 from econml_cqc._inference.limits import reported
 from econml_cqc._inference.parts import Part, comparator_for, split
-from econml_cqc._options import Stream
-from econml_cqc._parallel import map_threads, single_threaded_blas
+from econml_cqc._numeric.parallel import map_threads, single_threaded_blas
+from econml_cqc._surface.comparator import Piece, Query
 
 _BAND_DRAWS = 2000
 _PARTS_AT_ONCE = 16

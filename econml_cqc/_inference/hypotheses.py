@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from econml_cqc._arrays import matrix_root
-from econml_cqc._final.comparator import Comparator
-from econml_cqc._final.null_scores import least_squares
+from econml_cqc._numeric.arrays import matrix_root
+from econml_cqc._surface.comparator import Comparator
+from econml_cqc._surface.null_scores import least_squares
 
 HYPOTHESES = {
     "no_effect": "the effect is 0 everywhere",

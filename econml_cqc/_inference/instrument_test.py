@@ -7,8 +7,8 @@ statistic is the most negative z-score, and is judged as if every set's probabil
 import numpy as np
 import pandas as pd
 
-from econml_cqc._arrays import matrix_root
 from econml_cqc._designs.complier_report import CUTS, ComplierReport
+from econml_cqc._numeric.arrays import matrix_root
 
 _DRAWS = 10_000
 _LEAST_ERROR = 0.2

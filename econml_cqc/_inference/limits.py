@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from econml_cqc._designs.limits import Limits, widened_for_ratio
-from econml_cqc._final.comparator import Comparator, Query
 from econml_cqc._inference.laws import Bounds, Law
 from econml_cqc._model_free.cells import members
+from econml_cqc._surface.comparator import Comparator, Query
 
 
 @dataclass(frozen=True)

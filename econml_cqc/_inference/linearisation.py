@@ -5,10 +5,10 @@ from typing import cast
 
 import numpy as np
 
-from econml_cqc._final.comparator import FLATTEST, Comparator, Query
-from econml_cqc._final.sandwich import Sandwich, rank_weights
 from econml_cqc._inference.laws import Z95, End, Folded, Normal
 from econml_cqc._nuisance import table as tables
+from econml_cqc._surface.comparator import FLATTEST, Comparator, Query
+from econml_cqc._surface.sandwich import Sandwich, rank_weights
 
 _WINDOW_FACTOR = 1.5
 """Times √(τ(1 − τ))·n^(−1/3). Hall and Sheather's (1988) has 1.9 at the median, and 1.1 at 0.9."""

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from econml_cqc._designs.limits import Limits
-from econml_cqc._final.comparator import Comparator, Query
 from econml_cqc._fitting.pipeline import Comparators, Fit
 from econml_cqc._inference.laws import Drawn, Law, Normal
 from econml_cqc._inference.limits import limited, z_of_share
 from econml_cqc._inference.linearisation import curve_law, z_to_horizon
 from econml_cqc._model_free.cell import Cell
 from econml_cqc._model_free.cells import Cells, members
+from econml_cqc._surface.comparator import Comparator, Query
 
 _CURVE_POINTS, _DRAWN_POINTS = 2048, 512
 

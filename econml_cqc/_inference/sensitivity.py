@@ -11,18 +11,18 @@ from functools import partial
 import numpy as np
 
 from econml_cqc._designs.base import Comparison
+from econml_cqc._designs.options import Stream
 from econml_cqc._designs.sample import Pair, Sample
-from econml_cqc._final import reference as references
-from econml_cqc._final.comparator import Comparator, Query, integration_nodes
-from econml_cqc._final.pair import CurveFit, FinalStage
-from econml_cqc._final.stage import solve
 from econml_cqc._fitting.checks import implied_mean
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference.estimates import effects, evaluate
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.scale import OutcomeScale
-from econml_cqc._options import Stream
 from econml_cqc._scores.tilt import TiltedScore
+from econml_cqc._surface import reference as references
+from econml_cqc._surface.comparator import Comparator, Query, integration_nodes
+from econml_cqc._surface.pair import CurveFit, FinalStage
+from econml_cqc._surface.stage import solve
 from econml_cqc.models import Auto
 
 

@@ -6,11 +6,11 @@ from typing import cast
 import numpy as np
 
 from econml_cqc._designs.changes_report import ChangesReport
-from econml_cqc._final.comparator import Query
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference import limits
 from econml_cqc._model_free.cell import Cell
 from econml_cqc._model_free.distribution import CDFs, rearranged
+from econml_cqc._surface.comparator import Query
 
 
 def tie_bounds(fit: Fit, query: Query) -> tuple[np.ndarray, np.ndarray]:

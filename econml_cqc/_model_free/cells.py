@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._model_free.cell import Cell
+from econml_cqc._numeric.arrays import spaced_rows
 
 FEW_VALUES = 20
 """A column with no more is discrete. Years of schooling are, and age in years is not."""

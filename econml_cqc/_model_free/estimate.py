@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from econml_cqc._designs.base import Design
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Rows, Sample
 from econml_cqc._model_free.cell import FEWEST_BUCKETS, MOST_BUCKETS, Cell
 from econml_cqc._model_free.cells import Cells, find_cells, members, number_values
 from econml_cqc._model_free.scored import ScoredArm
 from econml_cqc._model_free.sums import ArmInCell, Buckets, standard_error, summarise_cell
-from econml_cqc._options import Options
 
 _Z95 = float(ndtri(0.975))
 _MOST_FINE_CELLS = 12

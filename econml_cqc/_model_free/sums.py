@@ -16,10 +16,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from econml_cqc._arrays import effective_size, spaced_rows
 from econml_cqc._model_free.cell import Arm, Cell
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import LEVELS, tail_dense
+from econml_cqc._numeric.arrays import effective_size, spaced_rows
 from econml_cqc._rows.store import LARGE_SHARD, RowStore
 from econml_cqc._scores.kernels import MODEL_KNOTS, table_sums
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import lightgbm
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
 from econml_cqc._nuisance.screening import curved_columns, strongest_slopes
-from econml_cqc._shrinkage import Group, GroupPrior
-from econml_cqc._splines import Splines
+from econml_cqc._numeric.arrays import spaced_rows
+from econml_cqc._numeric.shrinkage import Group, GroupPrior
+from econml_cqc._numeric.splines import Splines
 
 INTERCEPT_VARIANCE = 100.0
 """All but flat, for a standardised outcome or for log odds."""

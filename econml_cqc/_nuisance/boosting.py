@@ -9,7 +9,7 @@ from scipy.special import expit
 from econml_cqc._nuisance.additive import tree_settings
 from econml_cqc._nuisance.interactions import Interactions
 from econml_cqc._nuisance.logistic import LEAST_VARIANCE
-from econml_cqc._trees import train_trees
+from econml_cqc._numeric.trees import train_trees
 
 _MOST_ROUNDS = 300
 """Bounds the time to fit and to predict."""

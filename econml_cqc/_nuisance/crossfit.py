@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from econml_cqc._econml import fit_fold
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance import table as tables
+from econml_cqc._nuisance.econml_private import fit_fold
 from econml_cqc._nuisance.folds import Fold
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.selection import NuisanceModels
-from econml_cqc._parallel import Workers
+from econml_cqc._numeric.parallel import Workers
 
 
 @dataclass(frozen=True, repr=False)

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import sample_rows
 from econml_cqc._nuisance.additive import Additive
 from econml_cqc._nuisance.budget import fitting_rows, selection_rows
 from econml_cqc._nuisance.forms import (
@@ -29,7 +28,8 @@ from econml_cqc._nuisance.regression import Regression
 from econml_cqc._nuisance.residuals import Residuals, Transform, count_bins
 from econml_cqc._nuisance.scaler import Scaler
 from econml_cqc._nuisance.weights import scaled_to_information, shuffled
-from econml_cqc._parallel import map_threads
+from econml_cqc._numeric.arrays import sample_rows
+from econml_cqc._numeric.parallel import map_threads
 
 __all__ = ["AutoDistribution", "fit_arms", "pinball_loss", "select_arms"]
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from econml_cqc._arrays import winsorise_outliers
 from econml_cqc._nuisance.regression import Regression, Selector, winsorise
 from econml_cqc._nuisance.residuals import Residuals, Transform, count_bins
 from econml_cqc._nuisance.table import LEVELS, trapezoid_weights
+from econml_cqc._numeric.arrays import winsorise_outliers
 
 _JUDGED_ROWS = 1500
 _JUDGED_LEVELS = slice(2, None, 3)

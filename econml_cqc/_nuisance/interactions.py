@@ -9,7 +9,7 @@ from math import comb
 
 import numpy as np
 
-from econml_cqc._products import product_scores
+from econml_cqc._numeric.products import product_scores
 
 _CLEAR_PRODUCT = 10.0
 """In χ² beyond twice the logarithm of the number of products. Chance gives it in 1 scan in 700."""

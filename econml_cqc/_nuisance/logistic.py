@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from econml_cqc._nuisance.additive import gram
-from econml_cqc._shrinkage import posterior_covariance
+from econml_cqc._numeric.shrinkage import posterior_covariance
 
 LEAST_VARIANCE = 1e-6
 """Of a label, so that a confident row still has a Newton step."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from econml_cqc._arrays import sample_rows
 from econml_cqc._nuisance.additive import INTERCEPT_VARIANCE, SLOPES_VARIANCE, Additive, Terms
 from econml_cqc._nuisance.boosting import Task
 from econml_cqc._nuisance.budget import fitting_rows, selection_rows
@@ -14,6 +13,7 @@ from econml_cqc._nuisance.logistic import fit_logistic, logistic_likelihood
 from econml_cqc._nuisance.scaler import Scaler
 from econml_cqc._nuisance.stacking import Stack, choose_stack, has_rows_for_trees
 from econml_cqc._nuisance.weights import design_effect, hold_out, scaled_to_information
+from econml_cqc._numeric.arrays import sample_rows
 
 _SHAPES_PER_CURVE = 6
 """A binary label says too little to resolve more."""

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import entr, log_softmax
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._inputs import Dataset
+from econml_cqc._numeric.arrays import spaced_rows
 
 _FITTED_ROWS = 100_000
 _LEAST_GAIN = 0.02  # in held-out log loss, as a share of the treatment's entropy

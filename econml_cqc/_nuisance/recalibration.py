@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.residuals import Residuals
+from econml_cqc._numeric.arrays import spaced_rows
 
 _CHECKED_ROWS = 5000
 _GROSS_GAP, _CHANCE_GAP = 0.25, 2

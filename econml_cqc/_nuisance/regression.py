@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import winsorise_outliers
 from econml_cqc._nuisance.additive import Additive, Terms, gram
 from econml_cqc._nuisance.weights import design_effect
-from econml_cqc._shrinkage import posterior_covariance
+from econml_cqc._numeric.arrays import winsorise_outliers
+from econml_cqc._numeric.shrinkage import posterior_covariance
 
 _CUTOFF_LEVEL, _CUTOFF_MULTIPLE = 0.8, 3.0
 """Residuals are winsorised at this multiple of this quantile of their size: 3.8 σ if normal."""

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from econml_cqc._arrays import (
+from econml_cqc._nuisance.table import ASKED_LEVELS
+from econml_cqc._numeric.arrays import (
     NORMAL_DECILE_RANGE,
     RESOLUTION,
     interpolate,
     weighted_quantile,
     winsorise_outliers,
 )
-from econml_cqc._compiled import at_most, clip, kernel
-from econml_cqc._nuisance.table import ASKED_LEVELS
+from econml_cqc._numeric.compiled import at_most, clip, kernel
 
 _LAST_OUTCOMES, _WIDEST_TAIL = 3, 0.1
 """Normal scores run straight on beyond the third outcome from each end."""

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from econml_cqc._arrays import NORMAL_DECILE_RANGE, winsorise_outliers
-from econml_cqc._compiled import kernel
 from econml_cqc._nuisance.table import LEVELS, STRICTLY, trapezoid_weights
-from econml_cqc._parallel import map_chunks
+from econml_cqc._numeric.arrays import NORMAL_DECILE_RANGE, winsorise_outliers
+from econml_cqc._numeric.compiled import kernel
+from econml_cqc._numeric.parallel import map_chunks
 
 _SMALLEST_TIE, _FEWEST_TIED = 0.005, 4
 """A smaller tie moves no rank by more than a table resolves, and is left whole."""

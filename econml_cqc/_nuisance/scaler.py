@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows, standardise
-from econml_cqc._levels import dropped_levels
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
-from econml_cqc._splines import long_tail_fences
+from econml_cqc._numeric.arrays import spaced_rows, standardise
+from econml_cqc._numeric.levels import dropped_levels
+from econml_cqc._numeric.splines import long_tail_fences
 
 _WINSORISED_SHARE = 0.01
 """Of a long tail: too few rows to learn a slope from, and enough to get enormous weights."""

@@ -6,7 +6,7 @@ The counts here are floors, not caps: a column with clear evidence is always tak
 import numpy as np
 from scipy.special import chdtri
 
-from econml_cqc._arrays import RANK_DECIMALS, column_ranges
+from econml_cqc._numeric.arrays import RANK_DECIMALS, column_ranges
 
 _USUAL_CURVES = 12
 _USUAL_SLOPES = 40

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from econml.sklearn_extensions.model_selection import ModelSelector
 
-from econml_cqc._arrays import spaced_rows, take_rows
 from econml_cqc._inputs import Columns
 from econml_cqc._nuisance import named
 from econml_cqc._nuisance.distribution import AutoDistribution, fit_arms, pinball_loss, select_arms
@@ -18,7 +17,8 @@ from econml_cqc._nuisance.scaler import Scaler
 from econml_cqc._nuisance.supplied import supplied_distribution
 from econml_cqc._nuisance.supplied_propensity import SuppliedPropensity
 from econml_cqc._nuisance.table import LEVELS
-from econml_cqc._parallel import map_chunks, map_threads
+from econml_cqc._numeric.arrays import spaced_rows, take_rows
+from econml_cqc._numeric.parallel import map_chunks, map_threads
 from econml_cqc._rows.store import SHARD
 
 SCORED_ROWS = 2000

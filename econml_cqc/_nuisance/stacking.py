@@ -15,7 +15,7 @@ from scipy.optimize import lsq_linear
 
 from econml_cqc._nuisance.boosting import Boosting, Task
 from econml_cqc._nuisance.interactions import find_interactions
-from econml_cqc._parallel import in_threads, map_threads
+from econml_cqc._numeric.parallel import in_threads, map_threads
 
 _FEWEST_TRAINING_ROWS, _FEWEST_HELD_OUT_ROWS = 150, 50
 """With fewer, no gain could be told from chance."""

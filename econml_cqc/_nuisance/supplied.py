@@ -10,7 +10,6 @@ from scipy.special import ndtri
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 
-from econml_cqc._arrays import winsorise_outliers
 from econml_cqc._inputs import Columns
 from econml_cqc._nuisance import wrappers
 from econml_cqc._nuisance.adapter import Supplied, checked_prediction
@@ -20,6 +19,7 @@ from econml_cqc._nuisance.objectives import level_settings
 from econml_cqc._nuisance.residuals import Residuals, Transform, count_bins
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import ASKED_LEVELS, LEVELS
+from econml_cqc._numeric.arrays import winsorise_outliers
 
 __all__ = ["seeded_copy", "supplied_distribution"]
 

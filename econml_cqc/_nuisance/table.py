@@ -6,7 +6,7 @@ them the CDF is linear, so it and its integral have closed forms.
 
 import numpy as np
 
-from econml_cqc._compiled import at_least, at_most, count_below, inline, kernel, plain
+from econml_cqc._numeric.compiled import at_least, at_most, count_below, inline, kernel, plain
 
 LEAST_SPREAD = 0.01
 """Of the outcome given covariates, as a share of its overall spread: a floor for dividing."""

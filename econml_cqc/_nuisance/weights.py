@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size
+from econml_cqc._numeric.arrays import effective_size
 
 HELD_OUT_SHARE = 0.3
 """A conventional split: enough rows to judge trees by, and most left to grow them on."""

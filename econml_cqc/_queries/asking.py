@@ -5,16 +5,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from econml_cqc._arrays import column_ranges
-from econml_cqc._final.comparator import Query
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference import estimates
 from econml_cqc._inference.estimates import Uncertainty
 from econml_cqc._inference.parts import comparator_for
 from econml_cqc._inputs import broadcast_query, check_aligned
 from econml_cqc._inputs.tables import read_table
+from econml_cqc._numeric.arrays import column_ranges
 from econml_cqc._queries import unanswered
 from econml_cqc._queries.inference_results import EffectResults, MeanResults, Source
+from econml_cqc._surface.comparator import Query
 from econml_cqc.exceptions import warn
 
 Bounds = tuple[Any, Any]

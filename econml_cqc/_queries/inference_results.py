@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from econml_cqc._econml import NormalInferenceResults, PopulationSummaryResults
 from econml_cqc._inference.estimates import Uncertainty
+from econml_cqc._nuisance.econml_private import NormalInferenceResults, PopulationSummaryResults
 
 
 @dataclass(frozen=True)

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._econml import (
+from econml_cqc._fitting.pipeline import Fit
+from econml_cqc._inference import estimates
+from econml_cqc._nuisance.econml_private import (
     CateEstimator,
     NormalInferenceResults,
     PopulationSummaryResults,
     explain_effect,
 )
-from econml_cqc._final.comparator import Query
-from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference import estimates
 from econml_cqc._queries import names
 from econml_cqc._queries.asking import Bounds, Question, ask
 from econml_cqc._queries.inference_results import EffectResults, Source
+from econml_cqc._surface.comparator import Query
 
 
 class MarginalEffects(CateEstimator):

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from econml_cqc._designs.options import Stream
 from econml_cqc._designs.sample import Sample
-from econml_cqc._econml import NormalInferenceResults, PopulationSummaryResults
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference import estimates, sensitivity
 from econml_cqc._inference.hypotheses import HypothesisTest, run_test
 from econml_cqc._inference.limits import reported
 from econml_cqc._inference.parts import comparator_for
-from econml_cqc._options import Stream
-from econml_cqc._parallel import single_threaded_blas
+from econml_cqc._nuisance.econml_private import NormalInferenceResults, PopulationSummaryResults
+from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._queries.asking import Bounds, Question, ask, distinct
 from econml_cqc.exceptions import warn
 

@@ -11,7 +11,6 @@ from econml.utilities import Summary
 
 from econml_cqc._designs.changes_report import ChangesReport
 from econml_cqc._designs.limits import Listing
-from econml_cqc._final.comparator import Comparator, Query
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference import estimates
 from econml_cqc._inference.hypotheses import HYPOTHESES, is_testable
@@ -19,6 +18,7 @@ from econml_cqc._inference.laws import Z95
 from econml_cqc._inference.tie_bounds import tie_bounds
 from econml_cqc._queries import markup, unanswered
 from econml_cqc._stored.format import Stored
+from econml_cqc._surface.comparator import Comparator, Query
 from econml_cqc.exceptions import CQCWarning
 
 _LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)

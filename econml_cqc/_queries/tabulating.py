@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from econml_cqc._designs.sample import Pair
-from econml_cqc._final.comparator import Query
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference import estimates
 from econml_cqc._inference.distributions import Measure, Measured, measure
@@ -18,6 +17,7 @@ from econml_cqc._inference.limits import reported
 from econml_cqc._inference.parts import comparator_for
 from econml_cqc._inputs import broadcast_query
 from econml_cqc._queries import unanswered
+from econml_cqc._surface.comparator import Query
 from econml_cqc.exceptions import warn
 from econml_cqc.statistics import Distribution, _Statistic
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from econml_cqc._final.comparator import Query
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference import estimates, limits
 from econml_cqc._inference.parts import comparator_for
+from econml_cqc._surface.comparator import Query
 
 PHRASE = "cannot be answered"
 _LEVELS = np.arange(1, 1000)[None] / 1000

@@ -4,9 +4,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from econml_cqc._econml import NormalInferenceResults, PopulationSummaryResults
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inputs import broadcast_query
+from econml_cqc._nuisance.econml_private import NormalInferenceResults, PopulationSummaryResults
 from econml_cqc._queries.asking import Bounds
 from econml_cqc._queries.marginal import MarginalEffects
 from econml_cqc._stored.format import Stored

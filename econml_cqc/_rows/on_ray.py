@@ -10,7 +10,7 @@ import numpy as np
 import ray
 from tqdm.auto import tqdm
 
-from econml_cqc._parallel import single_threaded_blas
+from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._rows.store import SHARD, Result, RowStore, shard
 
 _ADDED_AT_ONCE = 8

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
-from econml_cqc._parallel import map_chunks
+from econml_cqc._numeric.arrays import spaced_rows
+from econml_cqc._numeric.parallel import map_chunks
 
 Result = TypeVar("Result")
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from econml_cqc._arrays import take_rows
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.scale import OutcomeScale
+from econml_cqc._numeric.arrays import take_rows
 from econml_cqc._scores import kernels
 
 Rows = slice | np.ndarray

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._compiled import at_least, at_most, count_below, inline, kernel, plain
 from econml_cqc._nuisance.table import LEVELS, cdf_at, cdf_in_cell, share_below
+from econml_cqc._numeric.compiled import at_least, at_most, count_below, inline, kernel, plain
 
 MODEL_KNOTS = 48
 """The most values that `table_sums` takes. Fixed lengths let its loops unroll."""

@@ -5,8 +5,8 @@
 
 import numpy as np
 
-from econml_cqc._compiled import count_below, inline, kernel
 from econml_cqc._nuisance.table import share_below
+from econml_cqc._numeric.compiled import count_below, inline, kernel
 
 _WINDOW_CELLS = 3
 """A density is taken over this many cells of a table, as for the AIPW score."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from econml_cqc._arrays import effective_size
 from econml_cqc._nuisance import table as tables
+from econml_cqc._numeric.arrays import effective_size
 from econml_cqc._rows.store import WIDE_SHARD
 from econml_cqc._scores.objective import Objective
 

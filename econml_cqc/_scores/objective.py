@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from econml_cqc._arrays import take_rows
+from econml_cqc._numeric.arrays import take_rows
 from econml_cqc._rows.store import LARGE_SHARD, SMALL_SHARD, InMemory, RowStore
 from econml_cqc._scores.cdf import CDFScore, Rows
 

@@ -7,12 +7,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from econml_cqc._arrays import winsorise_outliers
 from econml_cqc._inputs import Dataset, broadcast_query, check_aligned, check_training_data
 from econml_cqc._nuisance.crossfit import covariates_of
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.supplied import supplied_distribution
-from econml_cqc._parallel import single_threaded_blas
+from econml_cqc._numeric.arrays import winsorise_outliers
+from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._stored.format import Stored
 from econml_cqc.exceptions import warn
 from econml_cqc.nuisance.kernel import KernelDistribution

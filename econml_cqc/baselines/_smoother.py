@@ -9,14 +9,14 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._inputs import Dataset
+from econml_cqc._inputs.settings import is_auto, positive_count, positive_number
 from econml_cqc._nuisance.crossfit import covariates_of
 from econml_cqc._nuisance.folds import make_folds
 from econml_cqc._nuisance.supplied_propensity import SuppliedPropensity
 from econml_cqc._nuisance.table import LEVELS
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._scores.cdf import AIPWScore
-from econml_cqc._settings import is_auto, positive_count, positive_number
 from econml_cqc.baselines._base import (
     Baseline,
     BaselineQuery,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._nuisance import table as tables
-from econml_cqc._parallel import single_threaded_blas
+from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc.baselines._smoother import SmoothedBaseline
 
 _SEARCH_LEVELS = np.array([0.25, 0.5, 0.75])

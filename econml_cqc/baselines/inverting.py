@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
-from econml_cqc._compiled import kernel
 from econml_cqc._nuisance.table import LEVELS
-from econml_cqc._parallel import single_threaded_blas
+from econml_cqc._numeric.arrays import spaced_rows
+from econml_cqc._numeric.compiled import kernel
+from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc.baselines._base import BaselineQuery
 from econml_cqc.baselines._smoother import SmoothedBaseline
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._inputs import Dataset
+from econml_cqc._inputs.settings import is_auto, positive_number
 from econml_cqc._nuisance import table as tables
-from econml_cqc._parallel import map_chunks, single_threaded_blas
-from econml_cqc._settings import is_auto, positive_number
+from econml_cqc._numeric.parallel import map_chunks, single_threaded_blas
 from econml_cqc.baselines._base import Baseline, BaselineQuery, fit_distribution
 from econml_cqc.nuisance.kernel import KernelDistribution
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from econml_cqc._estimator import BaseCQC
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.dowhy_plugin._estimand import Roles
 from econml_cqc.dowhy_plugin._target import ComplierWeights, Target
 

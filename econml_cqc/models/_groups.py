@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from econml_cqc._shrinkage import Group
+from econml_cqc._numeric.shrinkage import Group
 from econml_cqc.models.base import Structure
 from econml_cqc.models.curves import Expansion
 

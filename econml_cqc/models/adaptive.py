@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from econml_cqc._arrays import RANK_DECIMALS, RESOLUTION, spaced_rows
-from econml_cqc._levels import factors
-from econml_cqc._shrinkage import Group, GroupPrior
-from econml_cqc._splines import KNOT_STEP, Splines, bend_basis, most_curved
+from econml_cqc._numeric.arrays import RANK_DECIMALS, RESOLUTION, spaced_rows
+from econml_cqc._numeric.levels import factors
+from econml_cqc._numeric.shrinkage import Group, GroupPrior
+from econml_cqc._numeric.splines import KNOT_STEP, Splines, bend_basis, most_curved
 from econml_cqc.models._groups import INCLUSION, KEPT, ORDINARY, singled_out, term_groups
 from econml_cqc.models.base import Model, Setting, Structure
 from econml_cqc.models.curves import CurveForm, Expansion

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from econml_cqc._arrays import standardise
-from econml_cqc._shrinkage import GroupPrior
+from econml_cqc._numeric.arrays import standardise
+from econml_cqc._numeric.shrinkage import GroupPrior
 
 Pullback = Callable[[np.ndarray], np.ndarray]
 Units = tuple[np.ndarray, np.ndarray]

@@ -5,8 +5,8 @@ Most have the rows innermost, so that the loops vectorise.
 
 import numpy as np
 
-from econml_cqc._compiled import BLOCK, at_least, at_most, inline, kernel, plain
-from econml_cqc._splines import KNOT_STEP
+from econml_cqc._numeric.compiled import BLOCK, at_least, at_most, inline, kernel, plain
+from econml_cqc._numeric.splines import KNOT_STEP
 
 # Bounded factors keep a product from running away in a column's tail.
 LARGEST_FACTOR = 3.0

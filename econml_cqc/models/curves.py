@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from econml_cqc._compiled import plain
+from econml_cqc._numeric.compiled import plain
+from econml_cqc._numeric.shrinkage import GroupPrior
+from econml_cqc._numeric.splines import Splines
 from econml_cqc._rows.store import LARGE_SHARD, RowStore
-from econml_cqc._shrinkage import GroupPrior
-from econml_cqc._splines import Splines
 from econml_cqc.models import curve_kernels as kernels
 from econml_cqc.models.base import Form, Pullback, Units
 

@@ -4,7 +4,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc.models.base import Form, Model, Pullback, Setting
 from econml_cqc.models.units import Units
 

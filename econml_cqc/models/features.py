@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from econml_cqc._arrays import spaced_rows
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc.models.base import Form, Model, Pullback, Setting
 from econml_cqc.models.units import Units
 

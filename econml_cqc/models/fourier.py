@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from econml_cqc._settings import is_auto, positive_count, positive_number
+from econml_cqc._inputs.settings import is_auto, positive_count, positive_number
 from econml_cqc.models.base import Form, Model, Setting
 from econml_cqc.models.features import BasisForm
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from econml_cqc._arrays import RESOLUTION, weighted_quantile
 from econml_cqc._nuisance.table import tail_dense
+from econml_cqc._numeric.arrays import RESOLUTION, weighted_quantile
+from econml_cqc._numeric.splines import knot_mass
 from econml_cqc._rows import budgets
-from econml_cqc._splines import knot_mass
 from econml_cqc.models.base import Setting
 
 # Between K knots a smooth curve's bias is of order 1/K², so it falls faster than 1/√n if K grows

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from econml_cqc._compiled import kernel
-from econml_cqc._settings import one_of, positive_count
+from econml_cqc._inputs.settings import one_of, positive_count
+from econml_cqc._numeric.compiled import kernel
 from econml_cqc.models.base import Form, Model, Pullback, Setting
 from econml_cqc.models.features import in_pieces
 from econml_cqc.models.units import Units

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from econml_cqc._compiled import kernel
+from econml_cqc._numeric.compiled import kernel
 from econml_cqc.models.base import Form, Model, Pullback, Setting
 from econml_cqc.models.features import LIGHT_RIDGE, BasisForm
 from econml_cqc.models.units import Units

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from econml_cqc._arrays import spaced_rows, weighted_quantile
-from econml_cqc._compiled import kernel
-from econml_cqc._settings import is_auto, positive_number
+from econml_cqc._inputs.settings import is_auto, positive_number
+from econml_cqc._numeric.arrays import spaced_rows, weighted_quantile
+from econml_cqc._numeric.compiled import kernel
 from econml_cqc.nuisance._smoothing import Neighbours
 
 _ROWS_ASKED = 500

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from econml_cqc._estimator import BaseCQC
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.exceptions import CQCWarning
 
 

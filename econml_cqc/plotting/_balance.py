@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from econml_cqc._estimator import BaseCQC
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.did import CQCDiD
 from econml_cqc.iv import CQCIV
 from econml_cqc.plotting import _style, _wording

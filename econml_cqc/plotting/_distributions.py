@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from econml_cqc._estimator import BaseCQC
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting import _limits, _style, _wording
 from econml_cqc.plotting._asking import answers
 from econml_cqc.plotting._rows import curve_rows, describe_held, describe_row

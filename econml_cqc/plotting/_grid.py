@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from econml_cqc._estimator import BaseCQC
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting import _wording
 from econml_cqc.plotting._asking import answers, arms, probe
 from econml_cqc.plotting._style import plain

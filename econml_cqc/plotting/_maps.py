@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, to_rgba
 from numpy.typing import ArrayLike
 
-from econml_cqc._estimator import BaseCQC
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting import _limits, _style, _wording
 from econml_cqc.plotting._grid import Grid, make_grid
 from econml_cqc.plotting._rows import (

@@ -1,6 +1,6 @@
 """Words that depend on the design, so that a picture says whom and what it is about."""
 
-from econml_cqc._estimator import BaseCQC
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.did import CQCDiD
 from econml_cqc.iv import CQCIV
 

@@ -11,7 +11,7 @@ That is a test, but a smooth one: nothing jumps when the data change a little.
 
 import numpy as np
 
-from econml_cqc._shrinkage import Shrinkage
+from econml_cqc._numeric.shrinkage import Shrinkage
 
 _SIGNAL_TO_NOISE = 8.0
 """A term of about three standard errors, where selection does worst."""

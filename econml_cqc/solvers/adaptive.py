@@ -11,12 +11,12 @@ from typing import cast
 
 import numpy as np
 
-from econml_cqc._arrays import stable_inverse
 from econml_cqc._nuisance.table import LEAST_SPREAD
+from econml_cqc._numeric.arrays import stable_inverse
+from econml_cqc._numeric.shrinkage import posterior_covariance
 from econml_cqc._rows import budgets
 from econml_cqc._scores import moments
 from econml_cqc._scores.objective import Objective
-from econml_cqc._shrinkage import posterior_covariance
 from econml_cqc.models.base import Form
 from econml_cqc.models.curves import CurveForm
 from econml_cqc.solvers.base import Selection, Solution, Solver

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from econml_cqc._numeric.shrinkage import Shrinkage
 from econml_cqc._scores.objective import Objective
-from econml_cqc._shrinkage import Shrinkage
 from econml_cqc.models.base import Form
 from econml_cqc.models.curves import CurveForm
 from econml_cqc.solvers._suspects import suspected_variances

@@ -7,9 +7,9 @@ import lightgbm
 import numpy as np
 
 from econml_cqc._nuisance.additive import tree_settings
+from econml_cqc._numeric.trees import Trees, on_own_thread
 from econml_cqc._rows.store import InMemory
 from econml_cqc._scores.objective import Objective
-from econml_cqc._trees import Trees, on_own_thread
 from econml_cqc.models.base import Form
 from econml_cqc.models.boosting import BoostedForm, Boosting, tree_inputs
 from econml_cqc.models.curves import CurveForm

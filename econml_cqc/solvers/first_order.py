@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.stats import trim_mean
 from sklearn.base import BaseEstimator
 
-from econml_cqc._arrays import sample_rows
-from econml_cqc._compiled import kernel
+from econml_cqc._inputs.settings import is_auto, one_of, positive_count, positive_number
 from econml_cqc._nuisance.table import share_below
+from econml_cqc._numeric.arrays import sample_rows
+from econml_cqc._numeric.compiled import kernel
 from econml_cqc._scores import kernels
 from econml_cqc._scores.objective import Objective
-from econml_cqc._settings import is_auto, one_of, positive_count, positive_number
 from econml_cqc.models.base import Form
 from econml_cqc.solvers.base import Solution, Solver
 from econml_cqc.solvers.preparation import divergence, prepare, read_start

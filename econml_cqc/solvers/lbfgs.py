@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, minimize
 from sklearn.base import BaseEstimator
 
+from econml_cqc._inputs.settings import positive_count, positive_number
 from econml_cqc._scores.objective import Objective
-from econml_cqc._settings import positive_count, positive_number
 from econml_cqc.models.base import Form
 from econml_cqc.solvers.base import Solution, Solver
 from econml_cqc.solvers.preparation import divergence, is_network, prepare

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from econml_cqc._arrays import stable_inverse
+from econml_cqc._numeric.arrays import stable_inverse
 from econml_cqc._rows import budgets
 from econml_cqc._scores import moments
 from econml_cqc._scores.objective import Objective

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from econml_cqc._arrays import spaced_rows
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._scores.objective import Objective
 from econml_cqc.models.base import Form
 

@@ -3,10 +3,10 @@
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from econml_cqc._compiled import kernel
+from econml_cqc._inputs.settings import one_of, positive_number
 from econml_cqc._nuisance.table import cdf_at, share_below
+from econml_cqc._numeric.compiled import kernel
 from econml_cqc._scores.objective import Objective
-from econml_cqc._settings import one_of, positive_number
 from econml_cqc.models.base import Form
 from econml_cqc.solvers.base import Solution, Solver
 from econml_cqc.solvers.preparation import divergence, is_network, prepare

@@ -18,7 +18,7 @@ from sklearn.dummy import DummyRegressor
 from study import arguments, header, repeat, row
 
 from econml_cqc import CQCLearner
-from econml_cqc._final.response import debiased_response
+from econml_cqc._surface.response import debiased_response
 from econml_cqc.models._groups import INCLUSION, KEPT
 from econml_cqc.solvers.adaptive import _inverse_covariance
 
@@ -111,7 +111,7 @@ MECHANISMS = {
         {"_nuisance.regression._CUTOFF_MULTIPLE": 1e12},
         ["wild", "t"],
     ),
-    "winsorised residuals in the search": ({"_final.structure._WINSORISED": 1.0}, ["wild step"]),
+    "winsorised residuals in the search": ({"_surface.structure._WINSORISED": 1.0}, ["wild step"]),
     "Anderson mixing": ({"solvers.adaptive._MEMORY": 1}, ["heaped", "wrong model"]),
     "model averaging": ({"_shrinkage._MOST_DROPPED": 0}, ["twin columns", "skewed"]),
     "limited translation": ({"solvers.adaptive._TRANSLATION": 1e12}, ["levels"]),
@@ -120,14 +120,14 @@ MECHANISMS = {
         ["few clusters", "wrong model"],
     ),
     "the doubly robust Hessian": (
-        {"_final.response._HESSIAN_LIMITS": (0, 0)},
+        {"_surface.response._HESSIAN_LIMITS": (0, 0)},
         ["wrong model"],
     ),
     "calibrated ranks": (
-        {"_final.reference.calibrated": lambda trained, store: trained},
+        {"_surface.reference.calibrated": lambda trained, store: trained},
         ["wrong model"],
     ),
-    "rounding counts down": ({"_final.comparator._ROUNDING_DOWN": 0}, ["counts"]),
+    "rounding counts down": ({"_surface.comparator._ROUNDING_DOWN": 0}, ["counts"]),
     "half of each inclusion probability": (
         {"models.adaptive.INCLUSION": HALVED, "models._groups.INCLUSION": HALVED},
         GENERAL,
@@ -143,11 +143,11 @@ MECHANISMS = {
         ["few clusters"],
     ),
     "widening to the model-based covariance": (
-        {"_final.sandwich.debiased_response": without(widening_share=0.0)},
+        {"_surface.sandwich.debiased_response": without(widening_share=0.0)},
         GENERAL,
     ),
     "a further 5/n in that covariance": (
-        {"_final.response.KEPT": replace(KEPT, in_a_width=0.0)},
+        {"_surface.response.KEPT": replace(KEPT, in_a_width=0.0)},
         ["many columns", "t"],
     ),
     "the variance between knots": (
@@ -163,7 +163,7 @@ MECHANISMS = {
         ["curves"],
     ),
     "rank errors that vary with x": (
-        {"_final.sandwich.regress_ranks": lambda *_: None},
+        {"_surface.sandwich.regress_ranks": lambda *_: None},
         ["wrong model", "curves"],
     ),
 }

@@ -8,10 +8,10 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 from econml_cqc._nuisance.scaler import Scaler
-from econml_cqc._survival import residuals
-from econml_cqc._survival.default import AutoSurvival
-from econml_cqc._survival.grid import TimeGrid
-from econml_cqc._survival.likelihood import LINKS, Estimate, Likelihood
+from econml_cqc._nuisance.survival import residuals
+from econml_cqc._nuisance.survival.default import AutoSurvival
+from econml_cqc._nuisance.survival.grid import TimeGrid
+from econml_cqc._nuisance.survival.likelihood import LINKS, Estimate, Likelihood
 
 
 def censor(time, rng):

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from econml_cqc import CQCLearner, CQCWarning, datasets
-from econml_cqc._final.response import blend
-from econml_cqc._shrinkage import Group, GroupPrior
+from econml_cqc._numeric.shrinkage import Group, GroupPrior
+from econml_cqc._surface.response import blend
 from econml_cqc.models.knots import Knots
 from econml_cqc.solvers._suspects import suspected_variances
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from econml_cqc._arrays import column_ranges, standardise
-from econml_cqc._splines import Splines
+from econml_cqc._numeric.arrays import column_ranges, standardise
+from econml_cqc._numeric.splines import Splines
 from econml_cqc.models import Auto, Linear, Spline
 from econml_cqc.models.base import Setting
 

@@ -16,7 +16,7 @@ from packaging.version import Version
 from sklearn import config_context, get_config
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from econml_cqc._parallel import Workers
+from econml_cqc._numeric.parallel import Workers
 
 
 class NeedsConfiguration(LinearRegression):

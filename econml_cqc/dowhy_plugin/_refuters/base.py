@@ -11,7 +11,7 @@ from dowhy.causal_estimator import CausalEstimate
 from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.causal_refuter import CausalRefutation, CausalRefuter
 
-from econml_cqc._parallel import Workers
+from econml_cqc._numeric.parallel import Workers
 from econml_cqc._stored.format import Stored
 from econml_cqc.dowhy_plugin._analysis import Analysis
 from econml_cqc.dowhy_plugin._estimand import copy_estimand

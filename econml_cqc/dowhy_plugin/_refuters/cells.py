@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from econml_cqc._arrays import spaced_rows
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc.dowhy_plugin._analysis import Analysis, figure
 from econml_cqc.dowhy_plugin._quiet import quietly
 from econml_cqc.dowhy_plugin._target import in_arm

@@ -6,27 +6,27 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtr
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.options import Options, Stream
 from econml_cqc._designs.sample import Pair, Sample
-from econml_cqc._final import stage
-from econml_cqc._final.comparator import Comparator, Query, integration_nodes
-from econml_cqc._final.features import Features
-from econml_cqc._final.mean import MeanCorrection, MeanRegression
-from econml_cqc._final.rank_errors import nuisance_roughness
-from econml_cqc._final.reference import TrainedReference, fit_reference
-from econml_cqc._final.sandwich import Sandwich, sandwich
-from econml_cqc._final.structure import Misfit, StructureSearch, mean_scores
-from econml_cqc._final.test_points import count_points, make_sampler, squeezed
 from econml_cqc._model_free.cell import Cell
 from econml_cqc._model_free.cells import Cells
 from econml_cqc._model_free.estimate import Average, model_free
 from econml_cqc._nuisance.crossfit import CrossFit
-from econml_cqc._options import Options, Stream
-from econml_cqc._parallel import in_threads, map_threads
+from econml_cqc._numeric.arrays import spaced_rows
+from econml_cqc._numeric.parallel import in_threads, map_threads
 from econml_cqc._rows import budgets
 from econml_cqc._scores.cdf import CDFScore
 from econml_cqc._scores.objective import Objective
+from econml_cqc._surface import stage
+from econml_cqc._surface.comparator import Comparator, Query, integration_nodes
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.mean import MeanCorrection, MeanRegression
+from econml_cqc._surface.rank_errors import nuisance_roughness
+from econml_cqc._surface.reference import TrainedReference, fit_reference
+from econml_cqc._surface.sandwich import Sandwich, sandwich
+from econml_cqc._surface.structure import Misfit, StructureSearch, mean_scores
+from econml_cqc._surface.test_points import count_points, make_sampler, squeezed
 
 _WINDOW_AT_WHOLE_TIES = 0.15
 """A whole tie has no density, so its mass is smoothed over this many spreads on either side."""

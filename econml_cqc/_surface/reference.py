@@ -10,24 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import RESOLUTION, sample_rows, take_rows, winsorise_outliers
 from econml_cqc._designs.base import Comparison
+from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Sample
-from econml_cqc._final.features import Features
-from econml_cqc._final.stage import Curve, make_objective, solve
-from econml_cqc._final.test_points import (
+from econml_cqc._nuisance import table as tables
+from econml_cqc._nuisance.distribution import AutoDistribution
+from econml_cqc._numeric.arrays import RESOLUTION, sample_rows, take_rows, winsorise_outliers
+from econml_cqc._rows import budgets
+from econml_cqc._rows.store import SMALL_SHARD, RowStore
+from econml_cqc._scores.cdf import AIPWScore, CDFScore, Rows
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.stage import Curve, make_objective, solve
+from econml_cqc._surface.test_points import (
     count_points,
     squeezed,
     stratified,
     towards_tails,
     unfitted_tail,
 )
-from econml_cqc._nuisance import table as tables
-from econml_cqc._nuisance.distribution import AutoDistribution
-from econml_cqc._options import Options
-from econml_cqc._rows import budgets
-from econml_cqc._rows.store import SMALL_SHARD, RowStore
-from econml_cqc._scores.cdf import AIPWScore, CDFScore, Rows
 from econml_cqc.models import Auto
 
 _MARGINAL_LEVELS = tables.tail_dense(np.linspace(0, 1, 257))

@@ -11,7 +11,7 @@ import lightgbm
 import numpy as np
 
 from econml_cqc._nuisance.additive import tree_settings
-from econml_cqc._trees import Trees, on_own_thread, train_trees
+from econml_cqc._numeric.trees import Trees, on_own_thread, train_trees
 
 _SETTINGS = {
     "objective": "l2",

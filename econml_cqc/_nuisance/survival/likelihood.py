@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.special import expit, logit, ndtr, ndtri
 
 from econml_cqc._nuisance.additive import gram
-from econml_cqc._shrinkage import posterior_covariance
-from econml_cqc._survival.grid import Spans
+from econml_cqc._nuisance.survival.grid import Spans
+from econml_cqc._numeric.shrinkage import posterior_covariance
 
 _MOST_STEPS, _MOST_HALVINGS = 30, 20
 SETTLED = 0.1

@@ -10,7 +10,7 @@ import pandas as pd
 from econml_cqc._nuisance import wrappers
 from econml_cqc._nuisance.adapter import Supplied, checked_prediction
 from econml_cqc._nuisance.copies import fit_copy
-from econml_cqc._survival.grid import TimeGrid
+from econml_cqc._nuisance.survival.grid import TimeGrid
 
 _JUST_BEFORE = 1 - 1e-9
 _EARLIEST = 1e-6

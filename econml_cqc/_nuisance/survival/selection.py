@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows
 from econml_cqc._nuisance.folds import Fold
 from econml_cqc._nuisance.scaler import Scaler
 from econml_cqc._nuisance.selection import (
@@ -16,10 +15,11 @@ from econml_cqc._nuisance.selection import (
     log_loss,
     trial_rows,
 )
-from econml_cqc._parallel import map_threads
-from econml_cqc._survival.default import AutoSurvival
-from econml_cqc._survival.grid import TimeGrid
-from econml_cqc._survival.supplied import SuppliedSurvival
+from econml_cqc._nuisance.survival.default import AutoSurvival
+from econml_cqc._nuisance.survival.grid import TimeGrid
+from econml_cqc._nuisance.survival.supplied import SuppliedSurvival
+from econml_cqc._numeric.arrays import spaced_rows
+from econml_cqc._numeric.parallel import map_threads
 
 
 @dataclass(kw_only=True)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from econml_cqc._arrays import stable_inverse
-from econml_cqc._final.stage import Solved
+from econml_cqc._numeric.arrays import stable_inverse
 from econml_cqc._rows import budgets
 from econml_cqc._scores import moments
 from econml_cqc._scores.objective import Objective
+from econml_cqc._surface.stage import Solved
 from econml_cqc.models._groups import KEPT
 from econml_cqc.solvers.base import Selection
 from econml_cqc.solvers.newton import variance_per_curvature

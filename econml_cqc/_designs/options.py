@@ -12,9 +12,9 @@ from sklearn.base import is_classifier
 
 from econml_cqc import models, solvers
 from econml_cqc._nuisance import named, wrappers
-from econml_cqc._parallel import Workers
+from econml_cqc._nuisance.survival.supplied import is_survival_model
+from econml_cqc._numeric.parallel import Workers
 from econml_cqc._rows.store import InMemory, RowStore
-from econml_cqc._survival.supplied import is_survival_model
 from econml_cqc.models.base import Model
 from econml_cqc.models.custom import as_model
 from econml_cqc.nuisance import KernelDistribution, KnownPropensity

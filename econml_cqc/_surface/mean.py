@@ -18,12 +18,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from econml_cqc._arrays import effective_size, matrix_root, stable_inverse
-from econml_cqc._final.leverage import LeverageSampler
+from econml_cqc._numeric.arrays import effective_size, matrix_root, stable_inverse
+from econml_cqc._numeric.shrinkage import GroupPrior, posterior_covariance
 from econml_cqc._rows import budgets
 from econml_cqc._rows.store import LARGE_SHARD, SMALL_SHARD, RowStore
 from econml_cqc._scores.moments import cluster_totals, small_sample_inflation
-from econml_cqc._shrinkage import GroupPrior, posterior_covariance
+from econml_cqc._surface.leverage import LeverageSampler
 from econml_cqc.models._groups import KEPT, ORDINARY, term_groups
 from econml_cqc.models.base import Structure
 from econml_cqc.models.curves import Expansion

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from econml_cqc._final.leverage import LeverageSampler
-from econml_cqc._final.reference import TrainedReference
+from econml_cqc._numeric.shrinkage import GroupPrior, posterior_covariance
 from econml_cqc._rows import budgets
 from econml_cqc._rows.store import RowStore
-from econml_cqc._shrinkage import GroupPrior, posterior_covariance
+from econml_cqc._surface.leverage import LeverageSampler
+from econml_cqc._surface.reference import TrainedReference
 from econml_cqc.models._groups import KEPT, ORDINARY, term_groups
 from econml_cqc.models.base import Structure
 from econml_cqc.models.curves import Expansion

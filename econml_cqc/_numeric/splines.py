@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from econml_cqc._arrays import interpolate
-from econml_cqc._compiled import at_least, at_most, kernel, plain
-from econml_cqc._shrinkage import Group
+from econml_cqc._numeric.arrays import interpolate
+from econml_cqc._numeric.compiled import at_least, at_most, kernel, plain
+from econml_cqc._numeric.shrinkage import Group
 
 KNOT_STEP = 16
 """Knots come in multiples of this, which kernels unroll."""

@@ -5,15 +5,15 @@ from typing import cast
 
 import numpy as np
 
-from econml_cqc._arrays import NORMAL_DECILE_RANGE
-from econml_cqc._final.features import Features, check_size
+from econml_cqc._designs.options import Options
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.scale import OutcomeScale
-from econml_cqc._options import Options
+from econml_cqc._numeric.arrays import NORMAL_DECILE_RANGE
 from econml_cqc._rows import budgets
 from econml_cqc._rows.store import WIDE_SHARD, RowStore
 from econml_cqc._scores.cdf import CDFScore
 from econml_cqc._scores.objective import Objective, Sampler
+from econml_cqc._surface.features import Features, check_size
 from econml_cqc.models import Boosting
 from econml_cqc.models.average import AverageForm
 from econml_cqc.models.base import Form, Setting

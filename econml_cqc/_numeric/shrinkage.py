@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from econml_cqc._sweep import sweep
+from econml_cqc._numeric.sweep import sweep
 
 _MOST_DROPPED, _IN_USE, _NEGLIGIBLE = 6, 0.85, 0.005
 """Model averaging drops up to six groups that are likelier than this, and keeps the models whose

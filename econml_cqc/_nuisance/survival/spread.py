@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from econml_cqc._nuisance.additive import Terms, gram
-from econml_cqc._shrinkage import posterior_covariance
-from econml_cqc._survival.likelihood import SETTLED, Estimate, Likelihood
+from econml_cqc._nuisance.survival.likelihood import SETTLED, Estimate, Likelihood
+from econml_cqc._numeric.shrinkage import posterior_covariance
 
 _SHAPES_PER_CURVE, _TERM_SCALE = 4, 0.3
 """A spread is known less well than a location, and seldom varies more than twofold."""

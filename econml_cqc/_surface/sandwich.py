@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from econml_cqc._arrays import matrix_root
-from econml_cqc._final.null_scores import Extreme, null_scores
-from econml_cqc._final.rank_errors import RankTerms, nuisance_roughness, regress_ranks
-from econml_cqc._final.reference import TrainedReference
-from econml_cqc._final.response import blend, debiased_response, ridge_response
-from econml_cqc._final.stage import Solved
-from econml_cqc._parallel import map_threads
+from econml_cqc._numeric.arrays import matrix_root
+from econml_cqc._numeric.parallel import map_threads
 from econml_cqc._rows import budgets
 from econml_cqc._scores import moments
 from econml_cqc._scores.objective import Objective
+from econml_cqc._surface.null_scores import Extreme, null_scores
+from econml_cqc._surface.rank_errors import RankTerms, nuisance_roughness, regress_ranks
+from econml_cqc._surface.reference import TrainedReference
+from econml_cqc._surface.response import blend, debiased_response, ridge_response
+from econml_cqc._surface.stage import Solved
 from econml_cqc.models.base import Structure
 
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from econml_cqc._arrays import sample_rows
 from econml_cqc._nuisance.additive import INTERCEPT_VARIANCE, SLOPES_VARIANCE, Additive, Terms
 from econml_cqc._nuisance.boosting import Task
 from econml_cqc._nuisance.budget import fitting_rows, selection_rows
 from econml_cqc._nuisance.scaler import Scaler
 from econml_cqc._nuisance.stacking import Stack, choose_stack, has_rows_for_trees
+from econml_cqc._nuisance.survival.grid import Spans, TimeGrid
+from econml_cqc._nuisance.survival.likelihood import LINKS, Likelihood
+from econml_cqc._nuisance.survival.spread import Spread
 from econml_cqc._nuisance.weights import design_effect, hold_out, scaled_to_information
-from econml_cqc._survival.grid import Spans, TimeGrid
-from econml_cqc._survival.likelihood import LINKS, Likelihood
-from econml_cqc._survival.spread import Spread
+from econml_cqc._numeric.arrays import sample_rows
 
 _SHAPES_PER_CURVE, _TERM_SCALE = 8, 0.7
 """As for the propensity, but a time says more than a label does."""

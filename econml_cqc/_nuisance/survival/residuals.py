@@ -10,8 +10,8 @@ a whole distribution, round whose last known point g and its slope are defined.
 
 import numpy as np
 
-from econml_cqc._survival.grid import TimeGrid
-from econml_cqc._survival.kaplan_meier import KaplanMeier
+from econml_cqc._nuisance.survival.grid import TimeGrid
+from econml_cqc._nuisance.survival.kaplan_meier import KaplanMeier
 
 _TAIL = np.array([0.75, 0.45, 0.15, 0.0], np.float32)
 """The shares of those alive at the horizon who outlive the tail's knots."""

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from econml_cqc._arrays import column_ranges, spaced_rows, standardise
-from econml_cqc._final.terms import Box, Edge, Term
+from econml_cqc._designs.options import Options
 from econml_cqc._inputs import Columns
 from econml_cqc._inputs.limits import MAX_FINAL_PARAMETERS
-from econml_cqc._levels import dropped_levels, factors
 from econml_cqc._nuisance.supplied import seeded_copy
-from econml_cqc._options import Options
+from econml_cqc._numeric.arrays import column_ranges, spaced_rows, standardise
+from econml_cqc._numeric.levels import dropped_levels, factors
 from econml_cqc._rows import budgets
+from econml_cqc._surface.terms import Box, Edge, Term
 from econml_cqc.models.base import Structure
 
 _SCREENED_ROWS = 2000

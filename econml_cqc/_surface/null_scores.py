@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from econml_cqc._arrays import spaced_rows, stable_inverse
-from econml_cqc._final.stage import Solved
-from econml_cqc._final.terms import bounded
-from econml_cqc._products import product_scores
+from econml_cqc._numeric.arrays import spaced_rows, stable_inverse
+from econml_cqc._numeric.products import product_scores
 from econml_cqc._rows import budgets
 from econml_cqc._scores.objective import Objective
+from econml_cqc._surface.stage import Solved
+from econml_cqc._surface.terms import bounded
 from econml_cqc.models.base import Form
 
 Extreme = tuple[float, int]

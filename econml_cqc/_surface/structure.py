@@ -6,12 +6,12 @@ import numpy as np
 
 from econml_cqc._designs.base import Comparison
 from econml_cqc._designs.sample import Pair, Sample
-from econml_cqc._final.features import Features
-from econml_cqc._final.search import Finding, Search
-from econml_cqc._final.stage import Solved
-from econml_cqc._final.terms import Box, Product, Term
 from econml_cqc._nuisance.table import tail_dense
 from econml_cqc._scores.objective import Objective
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.search import Finding, Search
+from econml_cqc._surface.stage import Solved
+from econml_cqc._surface.terms import Box, Product, Term
 from econml_cqc.models.base import Form, Structure
 
 # The evidence, in χ² beyond the cost of the search, at which a term is offered to the model, and

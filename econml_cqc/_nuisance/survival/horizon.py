@@ -8,7 +8,7 @@ import numpy as np
 from econml_cqc._inputs import Dataset
 from econml_cqc._inputs.limits import MIN_ARM_ROWS
 from econml_cqc._inputs.wording import count, quote
-from econml_cqc._survival.kaplan_meier import kaplan_meier
+from econml_cqc._nuisance.survival.kaplan_meier import kaplan_meier
 
 _LEAST_FOLLOWED = 0.1
 """The horizon ends where fewer would still be followed, so the average weight stays below 10."""

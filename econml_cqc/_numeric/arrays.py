@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._compiled import at_least, at_most, kernel, plain
+from econml_cqc._numeric.compiled import at_least, at_most, kernel, plain
 
 RESOLUTION = 1e-4
 """In standard deviations: values nearer than this count as one. Single precision can part them."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from econml_cqc._final.boosted import Boosted
+from econml_cqc._surface.boosted import Boosted
 from econml_cqc.models.curve_kernels import LARGEST_FACTOR
 
 

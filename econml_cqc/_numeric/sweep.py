@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from econml_cqc._compiled import at_least, at_most, call_fortran, exact_kernel, inline
+from econml_cqc._numeric.compiled import at_least, at_most, call_fortran, exact_kernel, inline
 
 _MOST_SWEEPS, _SETTLED, _UNMOVED, _SATURATED_MOVE = 15, 0.03, 1e-3, 0.05
 """Moves are in standard errors of a group's coefficients."""

@@ -11,14 +11,13 @@ from sklearn.base import BaseEstimator
 
 from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Design
-from econml_cqc._final.features import Features
+from econml_cqc._designs.options import Options, resolve
 from econml_cqc._fitting import pipeline
 from econml_cqc._fitting.choice import choose_final
 from econml_cqc._inference.bootstrap import bootstrap, count_draws
 from econml_cqc._inputs import Dataset, Schema, check_training_data
 from econml_cqc._nuisance.featurizer import supplied_featurizer
-from econml_cqc._options import Options, resolve
-from econml_cqc._parallel import single_threaded_blas
+from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._queries.attributes import FittedAttributes
 from econml_cqc._queries.balance import BalanceTable
 from econml_cqc._queries.coefficients import coefficient_table
@@ -29,6 +28,7 @@ from econml_cqc._queries.summary import FitSummary, summarise
 from econml_cqc._queries.tables import Tables
 from econml_cqc._queries.view import EffectAt
 from econml_cqc._stored.format import Stored
+from econml_cqc._surface.features import Features
 from econml_cqc.exceptions import warn
 
 Self = TypeVar("Self", bound="BaseCQC")

@@ -7,15 +7,15 @@ from typing import Any, Literal
 import numpy as np
 
 from econml_cqc._designs.limits import Limits
-from econml_cqc._final.features import Features
-from econml_cqc._final.mean import MeanCorrection
-from econml_cqc._final.reference import Reference
-from econml_cqc._final.sandwich import Sandwich, rank_weights
-from econml_cqc._final.stage import Curve
 from econml_cqc._model_free.cell import Cell
 from econml_cqc._model_free.cells import Cells, members
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.scale import OutcomeScale
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.mean import MeanCorrection
+from econml_cqc._surface.reference import Reference
+from econml_cqc._surface.sandwich import Sandwich, rank_weights
+from econml_cqc._surface.stage import Curve
 
 _EVEN_NODES, _EVEN_NODES_WITH_TIES = 17, 201
 """Where outcomes jump, no step of the mean's integral spans more than 0.5% of the ranks."""

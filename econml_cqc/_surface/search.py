@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import comb
 
-from econml_cqc._arrays import RANK_DECIMALS, spaced_rows
-from econml_cqc._final.boosted import boost_score
-from econml_cqc._final.least_squares import LeastSquares
-from econml_cqc._final.quadrants import BINS, FEW_BINS, best_quadrants
-from econml_cqc._final.terms import Box, Edge, Product, Term, bounded
-from econml_cqc._products import product_scores
+from econml_cqc._numeric.arrays import RANK_DECIMALS, spaced_rows
+from econml_cqc._numeric.products import product_scores
+from econml_cqc._numeric.splines import Splines
 from econml_cqc._rows import budgets
-from econml_cqc._splines import Splines
+from econml_cqc._surface.boosted import boost_score
+from econml_cqc._surface.least_squares import LeastSquares
+from econml_cqc._surface.quadrants import BINS, FEW_BINS, best_quadrants
+from econml_cqc._surface.terms import Box, Edge, Product, Term, bounded
 
 _MOST_ROUNDS = 25
 _ROWS_PER_SLOPE = 20

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from econml_cqc._compiled import at_least, at_most, exact_kernel, inline
+from econml_cqc._numeric.compiled import at_least, at_most, exact_kernel, inline
 
 BINS, FEW_BINS = 16, 4
 """The omnibus test joins bins in twos, unless a column has few."""

@@ -1,0 +1,1 @@
+"""Arrays, splines, compiling and threads."""

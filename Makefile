@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# One thread a worker, or the workers' thread pools fight for the cores.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: example test lint docs
+.PHONY: example test studies lint docs
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/quickstart.py
 
-# One thread a worker, or the workers' thread pools fight for the cores.
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+# The Monte Carlo tests. Run them after any change to an estimate or an interval.
+studies: $(VENV)/.test
+	$(PYTEST) -m study
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

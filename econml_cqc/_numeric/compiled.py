@@ -6,7 +6,6 @@ expressions, assigning an array to a slice, `np.linalg`, and methods such as `su
 strided or read-only argument compiles the whole kernel again, which `plain` prevents.
 """
 
-import gc
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,8 +15,10 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, event
-from numba.extending import intrinsic, lower_builtin, register_jitable, type_callable
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import ArrayLike
+
+from econml_cqc._numeric.kernel_cache import cache_on_disk
 
 Number = TypeVar("Number", int, float)
 
@@ -44,18 +45,10 @@ def exact_kernel(function: Callable) -> Any:
 
 
 def _compile(function: Callable, fastmath: set[str] | bool) -> Any:
-    options = {
-        "nogil": True,
-        "fastmath": fastmath,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
-    try:
-        compiled, cached = numba.njit(cache=True, **options)(function), True
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache folder can be written.
-        compiled, cached = numba.njit(**options)(function), False
-    _watcher.cached[function] = cached
+    compiled = numba.njit(
+        function, nogil=True, fastmath=fastmath, error_model="numpy", no_cfunc_wrapper=True
+    )
+    _watcher.cached[function] = cache_on_disk(compiled)
     return compiled
 
 
@@ -66,24 +59,15 @@ class _Watcher(event.Listener):
         self.cached: dict[Callable, bool] = {}
         """For each kernel, whether its code can be kept."""
         self.announced = False
-        self._paused_for: Any = None
 
     def on_start(self, happening: Any) -> None:
-        dispatcher = happening.data["dispatcher"]
-        if dispatcher.py_func not in self.cached:
-            return
-        if not self.announced:
+        function = happening.data["dispatcher"].py_func
+        if function in self.cached and not self.announced:
             self.announced = True
-            _say(_COMPILING + (_ONCE if self.cached[dispatcher.py_func] else _EVERY_TIME))
-        # Searching the compiler's many objects for cycles would add a tenth to its time.
-        if gc.isenabled():
-            self._paused_for = dispatcher
-            gc.disable()
+            _say(_COMPILING + (_ONCE if self.cached[function] else _EVERY_TIME))
 
     def on_end(self, happening: Any) -> None:
-        if happening.data["dispatcher"] is self._paused_for:
-            self._paused_for = None
-            gc.enable()
+        """numba's listeners must have this method."""
 
 
 def _say(message: str) -> None:
@@ -141,39 +125,13 @@ def call_fortran(typing_context: Any, address: Any, arguments: Any) -> Any:
     return numba.void(address, arguments), instructions
 
 
-def _choice(comparison: str) -> Callable[[Callable], Any]:
-    """Compile a function as `a if a <comparison> b else b`, in place and so at no cost."""
-
-    def register(function: Callable) -> Callable:
-        @type_callable(function)
-        def result_type(context: Any) -> Callable:
-            return lambda a, b: context.unify_types(a, b)
-
-        @lower_builtin(function, numba.types.Number, numba.types.Number)
-        def instructions(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            kind = signature.return_type
-            a, b = (
-                context.cast(builder, value, own, kind)
-                for value, own in zip(values, signature.args, strict=True)
-            )
-            if isinstance(kind, numba.types.Float):
-                compare = builder.fcmp_ordered
-            else:
-                compare = builder.icmp_signed if kind.signed else builder.icmp_unsigned
-            return builder.select(compare(comparison, a, b), a, b)
-
-        return function
-
-    return register
-
-
-@_choice(">")
+@inline
 def at_least(value: Number, low: Number) -> Number:
     """In this form it is one vector instruction, which `max` is not."""
     return value if value > low else low
 
 
-@_choice("<")
+@inline
 def at_most(value: Number, high: Number) -> Number:
     return value if value < high else high
 

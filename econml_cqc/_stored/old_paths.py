@@ -13,6 +13,10 @@ from econml_cqc._stored import names
 _PREFIX = "econml_cqc."
 
 MODULES = {
+    "_econml": "_nuisance.econml_private",
+    "_parallel": "_numeric.parallel",
+    "_shrinkage": "_numeric.shrinkage",
+    "_splines": "_numeric.splines",
     "fitting": "_fitting",
     "fitting.checks": "_fitting.checks",
     "fitting.comparator": "_surface.comparator",

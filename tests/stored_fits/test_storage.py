@@ -26,7 +26,7 @@ from econml_cqc.recipes import paper_recipe
 from econml_cqc.solvers import Adam
 
 STORED = Path(__file__).with_name("stored")
-FILES = sorted(path.name for path in STORED.glob("format-*.joblib"))
+FILES = ["format-1.joblib", "format-1-more.joblib", "format-2.joblib", "format-2-designs.joblib"]
 QUERY = {"age": [30.0, 50.0], "region": ["north", "south"]}
 
 # The stored fits name `cqc_user_code`, which is there too.

@@ -34,3 +34,27 @@ def test_two_equally_good_explanations_share_the_probability():
     models = prior.model_average(precision, score, prior.choose(precision, score))
     mean = sum(chance * choice.posterior @ score for chance, choice in models)
     np.testing.assert_allclose(mean, [0.5, 0.5], atol=0.08)
+
+
+def test_overlapping_groups_match_dense_algebra():
+    """Low-rank updates must give what inverting the whole posterior gives."""
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((200, 8)) + rng.standard_normal((200, 1))
+    outcome = design @ [0.5, -0.3, 0.4, 0.2, 0, 0, 0.3, -0.2] + rng.standard_normal(200)
+    precision, score = design.T @ design, design.T @ outcome
+    spans = [np.arange(0, 4), np.arange(2, 7), np.arange(5, 8)]
+    groups = [Group(span, 0.3 * rng.standard_normal((len(span), 3)), 0.3) for span in spans]
+    prior = GroupPrior(groups, np.r_[1.0, np.zeros(7)])
+    choice = prior.choose(precision, score)
+
+    def likelihood(last_variance):
+        covariance = prior.covariance(np.r_[choice.variances[:2], last_variance])
+        marginal = np.linalg.inv(precision) + covariance
+        return stats.multivariate_normal.pdf(np.linalg.solve(precision, score), cov=marginal)
+
+    # The last group is visited last, so its posterior is exact given the others' variances.
+    scales = np.geomspace(1e-3, 1e3, 31)
+    slab = np.average([likelihood(s**2) for s in scales], weights=scales * stats.t.pdf(scales, 3))
+    odds = 0.3 * slab / (0.7 * likelihood(0))
+    included = choice.posterior_inclusion[-1]
+    np.testing.assert_allclose(included / (1 - included), odds, rtol=1e-6)

@@ -13,9 +13,8 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, event
-from numba.extending import intrinsic, register_jitable
+from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import ArrayLike
 
 from econml_cqc._numeric.kernel_cache import cache_on_disk
@@ -100,29 +99,6 @@ def plain(array: ArrayLike, dtype: type = np.float64) -> np.ndarray:
     """Contiguous and writeable, by a copy if need be: the one type that kernels compile for."""
     out: np.ndarray = np.ascontiguousarray(array, dtype)
     return out if out.flags.writeable else out.copy()
-
-
-@intrinsic
-def call_fortran(typing_context: Any, address: Any, arguments: Any) -> Any:
-    """In a kernel, call the BLAS or LAPACK routine at an address, with a tuple of its arguments.
-
-    All go by reference: an array as its first entry, a `uint8` as a letter, and any other integer
-    as a C `int`.
-    """
-
-    def instructions(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointers = []
-        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
-            if isinstance(kind, numba.types.Array):
-                pointers.append(context.make_array(kind)(context, builder, value).data)
-                continue
-            if isinstance(kind, numba.types.Integer) and kind != numba.uint8:
-                value = context.cast(builder, value, kind, numba.intc)
-            pointers.append(cgutils.alloca_once_value(builder, value))
-        routine = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
-        builder.call(builder.inttoptr(values[0], routine.as_pointer()), pointers)
-
-    return numba.void(address, arguments), instructions
 
 
 @inline

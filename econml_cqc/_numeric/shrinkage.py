@@ -97,9 +97,7 @@ class GroupPrior:
             spread_out = np.eye(len(score)) + precision @ self.covariance(variances)
             both = np.linalg.solve(spread_out, both)[moved]
         residual = both[:, :-1]
-        by_group = np.zeros((2, len(self.sizes)))
-        effective_df = np.zeros(len(self.directions))
-        sweep(
+        variances, included, log_priors, effective_df = sweep(
             (residual + residual.T) / 2,
             both[:, -1].copy(),
             np.ascontiguousarray(self.directions[:, moved]),
@@ -108,15 +106,11 @@ class GroupPrior:
             _GRID,
             _LOG_SLAB,
             variances,
-            by_group,
-            effective_df,
         )
-        log_prior = by_group[1].sum() + (
+        log_prior = log_priors.sum() + (
             0 if without is None else np.log1p(-self.inclusion[without])
         )
-        return Shrinkage(
-            self, precision, score, variances, effective_df.sum(), by_group[0], log_prior
-        )
+        return Shrinkage(self, precision, score, variances, effective_df.sum(), included, log_prior)
 
     def model_average(
         self, precision: np.ndarray, score: np.ndarray, chosen: "Shrinkage"

@@ -1,23 +1,39 @@
-"""The compiled visit to each group in turn, by which `GroupPrior` chooses their variances."""
+"""Coordinate-wise updates of the groups' prior variances, for `GroupPrior`.
+
+With H the likelihood's precision and Σ the prior covariance, the sweep holds R = (I + HΣ)⁻¹H and
+r = (I + HΣ)⁻¹·score. For a group with directions D and variance v, let DᵀRD = U·diag(λ)·Uᵀ. Along
+the axes U, and given the other groups, the data have precision h = λ/(1 − vλ) and score
+s = UᵀDᵀr/(1 − vλ). So the log marginal likelihood of any other variance v′, against v′ = 0, is
+
+    ½ Σ_a [v′·s_a²/(1 + v′·h_a) − log(1 + v′·h_a)].
+
+These are the sparsity and quality factors of Tipping and Faul (2003), for groups. When v changes,
+Woodbury's identity updates R and r.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from numba.extending import get_cython_function_address
 
-from econml_cqc._numeric.compiled import at_least, at_most, call_fortran, exact_kernel, inline
+from econml_cqc._numeric.compiled import at_least, at_most, exact_kernel, inline
 
 _MOST_SWEEPS, _SETTLED, _UNMOVED, _SATURATED_MOVE = 15, 0.03, 1e-3, 0.05
 """Moves are in standard errors of a group's coefficients."""
-# Guards against rounding, where a group is hardly shrunk at all.
-_IMPOSSIBLE, _LEAST_LEFT, _SATURATED, _LARGEST_FALL, _SAME_FACTOR = 1.05, 1e-4, 1e-3, 100, 4
+# A group is saturated if it is hardly shrunk at all. Then 1 − vλ is lost to rounding.
+_IMPOSSIBLE, _LEAST_SHRINKAGE, _SATURATED, _LARGEST_FALL, _SAME_FACTOR = 1.05, 1e-4, 1e-3, 100, 4
 _MOST_SIGNAL_TO_NOISE, _NEWTON_STEPS, _NEWTON_TOLERANCE = 1e7, 60, 1e-6
 
-# What `@` and `np.linalg.eigh` would call, after seconds of compiling. The addresses differ between
-# processes, so they reach the cached code as arguments.
-_GEMM = get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
-_SYEVD = get_cython_function_address("scipy.linalg.cython_lapack", "dsyevd")
-_AS_IS, _TURNED, _VECTORS, _LOWER = (np.uint8(letter) for letter in b"NTVL")
+
+class Swept(NamedTuple):
+    """What the last visit to each group found."""
+
+    variances: np.ndarray
+    posterior_inclusion: np.ndarray
+    """The probability that the group's variance is not 0."""
+    log_prior: np.ndarray
+    """The group's log evidence over the whole grid, less that at its chosen variance."""
+    effective_df: np.ndarray
 
 
 def sweep(
@@ -29,36 +45,28 @@ def sweep(
     grid: np.ndarray,
     log_slab: np.ndarray,
     variances: np.ndarray,
-    by_group: np.ndarray,
-    effective_df: np.ndarray,
-) -> None:
-    """Update `variances` in place, keeping (precision⁻¹ + prior)⁻¹ current by low-rank steps."""
+) -> Swept:
+    """Visit the groups in turn until none moves, from R and r at these `variances`.
+
+    Group g has the rows `starts[g]:starts[g + 1]` of `directions`. A priori its variance is
+    `grid[0]` = 0, or with probability `inclusion[g]` one of the rest, with log masses `log_slab`.
+    """
     if not np.isfinite(residual_precision).all():
         raise np.linalg.LinAlgError("The precision must not contain infinities or NaN.")
-    # As one more column, the score takes the same steps.
+    # As a last column of R, r gets the same updates.
     residual = np.ascontiguousarray(np.column_stack([residual_precision, residual_score]))
-    widest = int(np.diff(starts).max(initial=1))
-    prior = directions, starts, inclusion, grid, log_slab
-    results = variances, by_group, effective_df
-    scratch = (
-        *np.empty((2, widest, residual.shape[1])),
-        np.empty((widest, widest)),
-        *np.empty((3, widest)),
-        np.empty(len(grid)),
-    )
-    # The sizes that LAPACK asks for.
-    workspace = np.empty(1 + 6 * widest + 2 * widest**2), np.empty(3 + 5 * widest, np.intc)
-    failed = np.zeros(1, np.intc)
+    swept = Swept(variances.copy(), *np.zeros((3, len(variances))))
     for _ in range(_MOST_SWEEPS):
-        move = _visit(residual, *prior, *results, *scratch, *workspace, failed, _GEMM, _SYEVD)
-        if failed[0]:
-            raise np.linalg.LinAlgError("The eigenvalues of a group's precision were not found.")
-        if move < _SETTLED:
+        if (
+            _visit_groups(residual, directions, starts, inclusion, grid, log_slab, *swept)
+            < _SETTLED
+        ):
             break
+    return swept
 
 
 @exact_kernel
-def _visit(
+def _visit_groups(
     residual: np.ndarray,
     directions: np.ndarray,
     starts: np.ndarray,
@@ -66,149 +74,157 @@ def _visit(
     grid: np.ndarray,
     log_slab: np.ndarray,
     variances: np.ndarray,
-    by_group: np.ndarray,
+    posterior_inclusion: np.ndarray,
+    log_prior: np.ndarray,
     effective_df: np.ndarray,
-    projected: np.ndarray,
-    rotated: np.ndarray,
-    axes: np.ndarray,
-    seen: np.ndarray,
-    information: np.ndarray,
-    evidence: np.ndarray,
-    chance: np.ndarray,
-    work: np.ndarray,
-    int_work: np.ndarray,
-    failed: np.ndarray,
-    gemm: int,
-    syevd: int,
 ) -> float:
-    """Visit each group once, and give the largest move. Fortran sees each matrix transposed."""
-    p, wide, widest, largest_move = len(residual), residual.shape[1], len(axes), 0.0
+    """Update each group once, in place, and return the largest move."""
+    largest_move, posterior = 0.0, np.empty(len(grid))
     for group in range(len(variances)):
-        old, first, size = variances[group], starts[group], starts[group + 1] - starts[group]
+        old, block = variances[group], directions[starts[group] : starts[group + 1]]
         if inclusion[group] == 0 and old == 0:
             continue
-        # projected = block · residual, for a block that is mostly zeros.
-        block = directions[first:]
-        for a in range(size):
-            for k in range(wide):
-                projected[a, k] = 0.0
-            for j in range(p):
-                entry = block[a, j]
-                for k in range(wide if entry else 0):
-                    projected[a, k] += entry * residual[j, k]
-        # The eigenvalues of projected · blockᵀ go to `seen`, and its eigenvectors to `axes`.
-        factors = projected, wide, block, p
-        call_fortran(gemm, (_TURNED, _AS_IS, size, size, p, 1.0, *factors, 0.0, axes, widest))
-        workspace = work, len(work), int_work, len(int_work)
-        call_fortran(syevd, (_VECTORS, _LOWER, size, axes, widest, seen, *workspace, failed))
-        if failed[0]:
-            break
-        if old * seen[size - 1] > _IMPOSSIBLE:
-            # Impossible but for rounding, which a step would amplify.
-            continue
+        size = len(block)
+        projected = _sparse_product(block, residual)  # Dᵀ[R r]
+        eigenvalues, axes = np.linalg.eigh(_restricted(block, projected))
+        if old * eigenvalues[size - 1] > _IMPOSSIBLE:
+            continue  # vλ ≤ 1 but for rounding, which an update would amplify
 
-        # Take this group's own prior out, to see the evidence given only the others.
-        saturated = False
+        precision, score, saturated = np.empty(size), np.empty(size), False
         for a in range(size):
-            pull = 0.0
+            along_axis = 0.0
             for b in range(size):
-                pull += axes[a, b] * projected[b, p]
-            # Where almost nothing is shrunk this difference is lost to rounding. The floor
-            # understates evidence that is overwhelming anyway, and keeps the estimate.
-            left = at_least(1 - old * seen[a], _LEAST_LEFT)
-            saturated |= left < _SATURATED
-            information[a] = at_least(seen[a], 0.0) / left
-            evidence[a] = pull / left if seen[a] > 0 else 0.0
-        own = information[:size]
-        log_total = _posterior(own, evidence, inclusion[group], grid, log_slab, chance)
-        new = _matching_variance(own, evidence, chance, grid)
+                along_axis += axes[b, a] * projected[b, -1]
+            # The floor understates evidence that is overwhelming anyway, and keeps s/h.
+            shrinkage = at_least(1 - old * eigenvalues[a], _LEAST_SHRINKAGE)
+            saturated |= shrinkage < _SATURATED
+            precision[a] = at_least(eigenvalues[a], 0.0) / shrinkage
+            score[a] = along_axis / shrinkage if eigenvalues[a] > 0 else 0.0
+        log_evidence = _posterior(precision, score, inclusion[group], grid, log_slab, posterior)
+        new = _matching_variance(precision, score, posterior, grid)
         new = at_least(new, old / _LARGEST_FALL) if saturated else new
+        posterior_inclusion[group] = 1 - posterior[0]
+        log_prior[group] = log_evidence - _log_likelihood(precision, score, new)
 
-        by_group[0, group] = 1 - chance[0]
-        by_group[1, group] = log_total - _log_likelihood(own, evidence, new)
-
-        move = 0.0
+        move = effective_df[group] = 0.0
         for a in range(size):
-            effective_df[first + a] = after = new * own[a] / (1 + new * own[a])
-            before = old * own[a] / (1 + old * own[a])
-            strength = abs(evidence[a]) / math.sqrt(own[a] + 1e-300)
-            move = at_least(move, abs(after - before) * (1 + strength))
+            df_before = old * precision[a] / (1 + old * precision[a])
+            df_after = new * precision[a] / (1 + new * precision[a])
+            effective_df[group] += df_after
+            z_score = abs(score[a]) / math.sqrt(precision[a] + 1e-300)
+            move = at_least(move, abs(df_after - df_before) * (1 + z_score))
         if saturated:
             same = old / _SAME_FACTOR < new < _SAME_FACTOR * old and move < _UNMOVED
             move = 0.0 if same else at_least(move, _SATURATED_MOVE)
-        if move < _UNMOVED:
-            continue
-        largest_move = at_least(largest_move, move)
-        variances[group] = new
-        # rotated = axes · projected, and residual −= rotatedᵀ · diag(update) · rotated.
-        factors = projected, wide, axes, widest
-        call_fortran(gemm, (_AS_IS, _AS_IS, wide, size, size, 1.0, *factors, 0.0, rotated, wide))
-        for a in range(size):
-            update = (new - old) / at_least(1 + (new - old) * seen[a], _SATURATED) * (seen[a] > 0)
-            for k in range(p):
-                projected[a, k] = update * rotated[a, k]
-        factors = rotated, wide, projected, wide
-        call_fortran(gemm, (_AS_IS, _TURNED, wide, p, size, -1.0, *factors, 1.0, residual, wide))
+        if move >= _UNMOVED:
+            largest_move, variances[group] = at_least(largest_move, move), new
+            _woodbury(residual, projected, axes, eigenvalues, new - old)
     return largest_move
 
 
 @inline
-def _log_likelihood(information: np.ndarray, evidence: np.ndarray, variance: float) -> float:
-    fit, volume = 0.0, 1.0
-    for a in range(len(information)):
-        inflation = 1 + variance * information[a]
-        fit += variance * (evidence[a] * evidence[a]) / inflation
-        volume *= inflation
-        if volume > 1e200:
-            fit, volume = fit - math.log(volume), 1.0
-    return (fit - math.log(volume)) / 2
+def _sparse_product(sparse: np.ndarray, dense: np.ndarray) -> np.ndarray:
+    """sparse · dense, skipping the zeros of the first."""
+    product = np.empty((len(sparse), dense.shape[1]))
+    for a in range(len(sparse)):
+        for k in range(dense.shape[1]):
+            product[a, k] = 0.0
+        for j in range(len(dense)):
+            entry = sparse[a, j]
+            if entry:
+                for k in range(dense.shape[1]):
+                    product[a, k] += entry * dense[j, k]
+    return product
+
+
+@inline
+def _restricted(block: np.ndarray, projected: np.ndarray) -> np.ndarray:
+    """DᵀRD, from Dᵀ and Dᵀ[R r]."""
+    product = np.empty((len(block), len(block)))
+    for a in range(len(block)):
+        for b in range(len(block)):
+            product[a, b] = 0.0
+        for j in range(block.shape[1]):
+            if block[a, j]:
+                for b in range(len(block)):
+                    product[a, b] += block[a, j] * projected[b, j]
+    return product
+
+
+@inline
+def _woodbury(
+    residual: np.ndarray,
+    projected: np.ndarray,
+    axes: np.ndarray,
+    eigenvalues: np.ndarray,
+    rise: float,
+) -> None:
+    """[R r] −= RDU · diag(rise/(1 + rise·λ)) · UᵀDᵀ[R r], as the group's variance rises."""
+    rotated = _sparse_product(axes.T, projected)
+    for j in range(len(residual)):
+        for a in range(len(eigenvalues)):
+            if eigenvalues[a] > 0:
+                factor = rotated[a, j] * rise / at_least(1 + rise * eigenvalues[a], _SATURATED)
+                for k in range(residual.shape[1]):
+                    residual[j, k] -= factor * rotated[a, k]
+
+
+@inline
+def _log_likelihood(precision: np.ndarray, score: np.ndarray, variance: float) -> float:
+    quadratic, determinant = 0.0, 1.0
+    for a in range(len(precision)):
+        inflation = 1 + variance * precision[a]
+        quadratic += variance * (score[a] * score[a]) / inflation
+        determinant *= inflation
+        if determinant > 1e200:
+            quadratic, determinant = quadratic - math.log(determinant), 1.0
+    return (quadratic - math.log(determinant)) / 2
 
 
 @inline
 def _posterior(
-    information: np.ndarray,
-    evidence: np.ndarray,
+    precision: np.ndarray,
+    score: np.ndarray,
     inclusion: float,
     grid: np.ndarray,
     log_slab: np.ndarray,
-    chance: np.ndarray,
+    posterior: np.ndarray,
 ) -> float:
-    """Fill `chance` with the posterior of each variance on the grid; give their log evidence."""
-    best = chance[0] = math.log(1 - inclusion)
+    """Fill `posterior` with each grid variance's probability, and return the log evidence."""
+    largest = posterior[0] = math.log(1 - inclusion)
     log_inclusion = math.log(inclusion)
     for j in range(1, len(grid)):
-        fit = _log_likelihood(information, evidence, grid[j])
-        chance[j] = log_inclusion + log_slab[j - 1] + fit
-        best = at_least(best, chance[j])
+        posterior[j] = log_inclusion + log_slab[j - 1] + _log_likelihood(precision, score, grid[j])
+        largest = at_least(largest, posterior[j])
     total = 0.0
     for j in range(len(grid)):
-        chance[j] = math.exp(chance[j] - best)
-        total += chance[j]
+        posterior[j] = math.exp(posterior[j] - largest)
+        total += posterior[j]
     for j in range(len(grid)):
-        chance[j] /= total
-    return best + math.log(total)
+        posterior[j] /= total
+    return largest + math.log(total)
 
 
 @inline
 def _matching_variance(
-    information: np.ndarray, evidence: np.ndarray, chance: np.ndarray, grid: np.ndarray
+    precision: np.ndarray, score: np.ndarray, posterior: np.ndarray, grid: np.ndarray
 ) -> float:
-    """The v whose fit agrees with the data as much as the posterior's does on average."""
-    wanted, most = 0.0, 1e-300
-    for a in range(len(information)):
-        most, square = at_least(most, information[a]), evidence[a] * evidence[a]
+    """The v at which Σ_a v·s_a²/(1 + v·h_a) equals its posterior mean."""
+    target, most_precise = 0.0, 1e-300
+    for a in range(len(precision)):
+        most_precise, square = at_least(most_precise, precision[a]), score[a] * score[a]
         for j in range(len(grid)):
-            wanted += chance[j] * square * grid[j] / (1 + grid[j] * information[a])
-    # Beyond this cap nothing is shrunk anyway, and the low-rank steps would lose precision.
-    cap = at_most(grid[-1], _MOST_SIGNAL_TO_NOISE / most)
+            target += posterior[j] * square * grid[j] / (1 + grid[j] * precision[a])
+    # Beyond this cap nothing is shrunk anyway, and Woodbury's update would lose digits.
+    cap = at_most(grid[-1], _MOST_SIGNAL_TO_NOISE / most_precise)
     variance = 0.0
     for _ in range(_NEWTON_STEPS):  # Newton's method on a concave function climbs from the left
         value, slope = 0.0, 1e-300
-        for a in range(len(information)):
-            shrunk = evidence[a] / (1 + variance * information[a])
-            value += evidence[a] * shrunk * variance
+        for a in range(len(precision)):
+            shrunk = score[a] / (1 + variance * precision[a])
+            value += score[a] * shrunk * variance
             slope += shrunk * shrunk
-        step = (wanted - value) / slope
+        step = (target - value) / slope
         variance += step
         if step <= _NEWTON_TOLERANCE * variance or variance >= cap:
             break

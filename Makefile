@@ -12,7 +12,7 @@ example: $(VENV)/.examples
 test: $(VENV)/.test
 	$(PYTEST)
 
-# The Monte Carlo tests. Run them after any change to an estimate or an interval.
+# The Monte Carlo tests and other long runs. Run them after any change to an estimate or an interval.
 studies: $(VENV)/.test
 	$(PYTEST) -m study
 

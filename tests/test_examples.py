@@ -89,6 +89,7 @@ def test_results_section(run):
     assert pictures == {"results_distributions.png", "results_effect.png"}
 
 
+@pytest.mark.study
 def test_taking_part(run):
     printed, pictures = run("gallery/taking_part.py")
     offer, _, _, part, lower, upper = numbers_after("\nmean ", printed)
@@ -101,6 +102,7 @@ def test_taking_part(run):
     assert pictures == {"taking_part.png"}
 
 
+@pytest.mark.study
 def test_injuries(run):
     printed, pictures = run("gallery/injuries.py")
     effect, _, _, least, most, ordinary = numbers_after("all claims", printed)
@@ -111,6 +113,7 @@ def test_injuries(run):
     assert pictures == {"injuries.png"}
 
 
+@pytest.mark.study
 def test_breast_cancer(run):
     pytest.importorskip("lifelines", reason="the example's data come with lifelines")
     printed, pictures = run("gallery/breast_cancer.py")
@@ -134,6 +137,7 @@ def test_the_colon_trial_with_its_censoring(tmp_path, monkeypatch, capsys):
     assert {path.suffix for path in tmp_path.glob("colon_censored.*")} == {".csv", ".png"}
 
 
+@pytest.mark.study
 def test_nhefs(run):
     printed, pictures = run("nhefs.py")
     assert 1 < numbers_after("Among those who quit:", printed)[0] < 6
@@ -154,6 +158,7 @@ def test_notebook(capsys):
     pyplot.close("all")
 
 
+@pytest.mark.study
 def test_one_command_redraws_every_picture_of_the_manual(run):
     _, pictures = run("gallery/make_pictures.py")
     # --quick leaves out the pictures that come from the scripts above.

@@ -47,6 +47,7 @@ def test_without_ray_the_error_says_how_to_install_it(monkeypatch):
         CQCLearner(use_ray=True).fit(data.Y, data.T, X=data.X)
 
 
+@pytest.mark.study
 def test_ray_agrees_even_when_a_worker_is_killed(tmp_path):
     # These keep Ray on 127.0.0.1. They must precede `import ray`, hence the new process.
     (tmp_path / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")

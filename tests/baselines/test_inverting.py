@@ -39,6 +39,7 @@ def test_matches_a_slow_version_with_explicit_isotonic_regression():
     np.testing.assert_array_equal(fitted.comparator(queries[:, None], y0=y0), expected)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("design", "authors"),
     [

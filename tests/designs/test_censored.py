@@ -39,7 +39,7 @@ def errors(learner):
 
 @pytest.fixture(scope="module")
 def lifelines():
-    return pytest.importorskip("lifelines", reason="`make test` installs it, without its pins")
+    return pytest.importorskip("lifelines", reason="`pip install --no-deps lifelines`")
 
 
 @pytest.fixture(scope="module")

@@ -129,6 +129,7 @@ def test_the_summary_says_who_the_compliers_are():
     assert [float(compliers), float(everyone)] == pytest.approx([np.sqrt(2 / np.pi), 0], abs=0.05)
 
 
+@pytest.mark.study
 def test_a_weak_instrument_is_named_and_its_intervals_hold():
     covered, unbounded = [], []
     for seed in range(12):

@@ -104,6 +104,7 @@ def test_a_source_within_the_sample_is_fitted_as_in_memory(fit, few, tmp_path):
     pd.testing.assert_frame_equal(*tables, rtol=1e-6)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("columns", "settings"),
     [
@@ -127,6 +128,7 @@ def test_a_smooth_fit_agrees_beyond_the_sample(fit, rows, columns, settings, tmp
     assert ours.warnings_ == theirs.warnings_
 
 
+@pytest.mark.study
 def test_cells_agree_with_weights_clusters_ties_and_three_arms(fit, rows, tmp_path):
     columns = {"Y": "spend", "T": "arm", "X": ["region"], "W": ["w"]}
     columns |= {"sample_weight": "weight", "groups": "user"}
@@ -163,6 +165,7 @@ def test_tests_tell_what_is_there_from_what_is_not(fit, rows, tmp_path):
     assert all(learner.test_hypothesis(name).pvalue < 0.01 for name in HYPOTHESES)
 
 
+@pytest.mark.study
 def test_every_row_counts_with_a_hundred_times_the_sample(fit, tmp_path):
     frame = simulate(500_000, seed=1)[["y", "t", "a", "w"]]
     learner = fit(write(tmp_path, frame[frame.t == 1], frame[frame.t == 0]), SMOOTH)
@@ -259,6 +262,7 @@ def test_a_failed_call_leaves_the_earlier_fit(on_ray, few, tmp_path):
 # Files as they are found.
 
 
+@pytest.mark.study
 def test_the_layout_of_the_files_hardly_matters(fit, on_ray, few, tmp_path):
     columns = POPULATION | {"W": ["a", "w", "region"], "groups": "user"}
     by_date = few.sort_values("a")
@@ -284,6 +288,7 @@ def test_the_layout_of_the_files_hardly_matters(fit, on_ray, few, tmp_path):
         assert learner.warnings_ == ()
 
 
+@pytest.mark.study
 def test_levels_too_rare_for_a_plain_sample_are_kept(fit, rows, tmp_path):
     frame = rows.assign(channel="web")
     frame.loc[59_600:, "region"], frame.loc[777, "channel"] = "island", "fax"

@@ -79,7 +79,7 @@ def test_the_wrapper_takes_the_event(run, times):
 
 
 def test_the_unadjusted_effect_is_kaplan_and_meiers(run, times):
-    lifelines = pytest.importorskip("lifelines", reason="`make test` installs it, without its pins")
+    lifelines = pytest.importorskip("lifelines", reason="`pip install --no-deps lifelines`")
     means = [
         lifelines.utils.restricted_mean_survival_time(
             lifelines.KaplanMeierFitter().fit(arm["y"], arm["died"]).survival_function_, HORIZON

@@ -71,6 +71,7 @@ def run(small, analyse):
 
 
 class TestWorkers:
+    @pytest.mark.study
     @pytest.mark.parametrize("name", OURS)
     def test_n_jobs_never_changes_our_result(self, run, name):
         one, two = (run.refute(name, num_simulations=2, n_jobs=n, **OURS[name]) for n in (1, 2))

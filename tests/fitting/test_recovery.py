@@ -22,6 +22,7 @@ def mean_error(name, n, seed, **params):
     return np.abs(learner.comparator(X, y0=y0) - data.comparator(X, y0)).mean()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("name", "target"), [("ten_dim", 0.35), ("one_dim", 0.20)])
 def test_the_linear_model_is_accurate_and_never_diverges(name, target):
     errors = [mean_error(name, 2000, seed, model_final="linear") for seed in range(20)]
@@ -29,6 +30,7 @@ def test_the_linear_model_is_accurate_and_never_diverges(name, target):
     assert max(errors) < 4 * np.median(errors)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "target"),
     [

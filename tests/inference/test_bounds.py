@@ -17,6 +17,7 @@ def fitted(request):
     return CQCLearner(random_state=0).fit(Y, T, X=X, cache_values=True), at
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("strength", [1.5, 4])
 def test_the_bounds_are_the_sharp_ones(fitted, strength):
     learner, X = fitted

@@ -20,6 +20,7 @@ def trial(n, columns, seed=0):
     return rng.random((n, columns)), rng.integers(2, size=n), rng.standard_normal(n)
 
 
+@pytest.mark.study
 def test_a_weak_slope_and_a_weak_stretch_are_covered_at_the_corners():
     X = np.array([[0.05, 0.05], [0.95, 0.95], [0.05, 0.95]])
     levels, covered = np.array([[0.05, 0.5, 0.95]]), []
@@ -38,6 +39,7 @@ def test_a_weak_slope_and_a_weak_stretch_are_covered_at_the_corners():
     assert np.sum(covered, axis=0).min() >= stats.binom.ppf(0.001, 40, 0.95)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("skewed", [False, True], ids=["a shift", "a factor on a lognormal"])
 def test_a_bump_that_selection_often_misses_is_covered_at_its_peak(skewed):
     ranks, covered = stats.norm.ppf([0.25, 0.5, 0.9]), []
@@ -53,6 +55,7 @@ def test_a_bump_that_selection_often_misses_is_covered_at_its_peak(skewed):
     assert np.sum(covered, axis=0).min() >= stats.binom.ppf(0.01, 40, 0.85)
 
 
+@pytest.mark.study
 def test_a_bump_in_one_of_several_columns_is_freed_on_a_hint():
     covered = []
     for seed in range(30):
@@ -73,6 +76,7 @@ def test_a_suspect_is_freed_by_the_cube_of_its_odds():
     np.testing.assert_allclose(suspected_variances(chosen), np.minimum(variance * odds**3, 2))
 
 
+@pytest.mark.study
 def test_idle_continuous_columns_cost_a_group_little_width():
     """Against the difference in medians within the group, whose variance is 2π/n."""
     widths = []
@@ -186,6 +190,7 @@ def test_a_large_sample_finds_a_corner_and_covers_it():
     assert np.mean(upper - lower) < 0.55
 
 
+@pytest.mark.study
 def test_the_interval_at_a_corner_stays_centred_as_it_narrows():
     errors = []
     for seed in range(6):
@@ -196,6 +201,7 @@ def test_the_interval_at_a_corner_stays_centred_as_it_narrows():
     assert abs(np.mean(errors)) < 1.3
 
 
+@pytest.mark.study
 def test_points_just_above_a_large_tie_are_covered():
     """Most outcomes are 0, and the rank at which g leaves that tie moves with x."""
     X, levels, errors = np.array([[0.25, 0.75], [0.05, 0.95]]), np.array([[0.85, 0.95]]), []

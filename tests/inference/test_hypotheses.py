@@ -31,6 +31,7 @@ def test_exactly_the_false_hypotheses_are_rejected(treat, false, model_final):
     assert list(pvalues(treat, 0, 3000, model_final=model_final) < 0.005) == false
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
 def test_p_values_are_about_uniform_under_no_effect():
     found = np.array([pvalues(lambda y, x: y, seed, 600) for seed in range(40)])
@@ -38,6 +39,7 @@ def test_p_values_are_about_uniform_under_no_effect():
     np.testing.assert_allclose(found.mean(axis=0), 0.5, atol=0.15)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
 def test_many_free_parameters_do_not_make_a_true_hypothesis_look_false():
     found = []

@@ -27,6 +27,7 @@ def queries(learner, X):
     return [[result.mean_point, result.stderr_mean] for result in found]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("model_final", "with_x"), [("linear", True), ("linear", False), ("auto", False)]
 )
@@ -42,6 +43,7 @@ def test_the_sandwich_matches_the_spread_over_repeated_samples(model_final, with
     np.testing.assert_allclose(stderrs.mean(axis=0) / estimates.std(axis=0, ddof=1), 1, atol=0.28)
 
 
+@pytest.mark.study
 def test_the_sandwich_matches_the_bootstrap():
     Y, T, x, w = confounded(1000, 0)
     learner = CQCLearner(model_final="linear", cv=2, random_state=0, n_jobs=1)
@@ -62,6 +64,7 @@ def test_a_shift_has_the_error_of_the_hodges_lehmann_estimate():
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "inference", ["auto", BootstrapInference(40)], ids=["sandwich", "bootstrap"]
 )
@@ -77,6 +80,7 @@ def test_copies_of_a_row_in_one_group_add_no_information(inference):
     assert ignored < 0.45 * single[0]
 
 
+@pytest.mark.study
 def test_a_few_large_clusters_do_not_hide_their_own_noise():
     cluster, stderrs = np.arange(1200) // 50, []
     for seed in range(20):
@@ -89,6 +93,7 @@ def test_a_few_large_clusters_do_not_hide_their_own_noise():
     assert np.mean(stderrs) == pytest.approx(of_cluster_means, rel=0.17)
 
 
+@pytest.mark.study
 def test_a_long_tail_does_not_bias_the_linear_slope():
     errors = []
     for seed in range(100):
@@ -100,6 +105,7 @@ def test_a_long_tail_does_not_bias_the_linear_slope():
     assert np.std(errors) < 1.35
 
 
+@pytest.mark.study
 def test_the_barrier_leaves_a_right_model_alone_in_a_long_tail():
     for seed in range(20):
         data = datasets.make("lognormal", 1000, random_state=seed)

@@ -45,6 +45,7 @@ def test_each_cell_of_skewed_spending_gets_its_own_sample_quantiles():
     assert (np.abs(found.point_estimate - raw) < 0.3 * found.stderr).all()
 
 
+@pytest.mark.study
 def test_a_thin_tail_of_whole_days_is_not_significant_under_no_effect():
     significant = []
     for seed in range(40):
@@ -84,6 +85,7 @@ def test_the_mean_is_integrated_across_a_large_tie(model_final, with_x):
     assert learner.ate(X) == pytest.approx(learner.ate_[0], abs=0.7 * learner.ate_stderr_[0])
 
 
+@pytest.mark.study
 def test_a_quantile_between_the_edges_of_two_ties():
     truth, covered = np.exp(3 + 0.5 * ndtri(1 / 6)), []
     for seed in range(20):
@@ -130,6 +132,7 @@ def test_swapping_the_arms_changes_only_the_sign():
         np.testing.assert_allclose(one.effect_interval(at, **query), [-upper, -lower])
 
 
+@pytest.mark.study
 def test_a_region_that_differs_a_little_is_covered():
     covered = []
     for seed in range(30):
@@ -232,6 +235,7 @@ def test_weights_on_the_rows_of_a_query_act_as_copies_of_them():
     np.testing.assert_allclose(weighted.conf_int_point(), copied.conf_int_point())
 
 
+@pytest.mark.study
 def test_coverage_with_controls_weights_clusters_populations_and_three_arms():
     errors, bands = [], []
     for seed in range(24):

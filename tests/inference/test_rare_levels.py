@@ -11,6 +11,7 @@ from econml_cqc._surface.leverage import LeverageSampler
 from econml_cqc.models.curves import Expansion
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", [0, 2])
 def test_sixty_rows_in_200_000_get_their_own_mean_effect(seed):
     rng, n = np.random.default_rng(seed), 200_000

@@ -123,6 +123,7 @@ def spanning_many_scales(**case):
     return example(arms=[0.85, 0.15], outcome="many scales", **case)
 
 
+@pytest.mark.study
 @seeded(40)
 @spanning_many_scales(
     seed=3,

@@ -26,6 +26,7 @@ def test_the_waves_prior_is_an_rbf_kernel():
     np.testing.assert_allclose(waves @ waves.T / 4, kernel, atol=0.04)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("design", ["curved_in_x", "kinked"])
 def test_recovers_a_curved_comparator(design):
     data = datasets.make(design, 4000, random_state=0)

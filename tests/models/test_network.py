@@ -56,6 +56,7 @@ def test_prediction_in_pieces_matches_one_pass():
     np.testing.assert_allclose(form.predict(form.start, rows, y0), expected, atol=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("design", "model"), [("kinked", "mlp"), ("curved_in_x", Network(activation="tanh"))]
 )

@@ -166,6 +166,7 @@ def test_the_logistic_fit_is_not_thrown_by_one_far_row():
         assert np.abs(expit(design @ found) - expit(design @ exact)).mean() < 0.003
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "shape", [lambda w: 0.3 * np.log(w), lambda w: 0.1 * w], ids=["log", "line"]
 )

@@ -100,9 +100,7 @@ class CQCDiD(BaseCQC):
         treatment starts. In a panel, `groups` holds each row's unit, or a cluster of units.
         """
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
-        return self._fit_rows(
-            rows | {"post": post}, lambda _: ChangesInChanges(), cache_values, inference
-        )
+        return self._fit_rows(rows | {"post": post}, ChangesInChanges(), cache_values, inference)
 
     def tie_bounds(self, *, quantile: ArrayLike | None = None) -> Bounds:
         """(lower, upper) for the whole treated group's effect at `quantile`, or on the mean.

@@ -99,7 +99,7 @@ class CQCIV(BaseCQC):
         """As `CQCLearner.fit`. `Z`, (n,), has two values, in either order."""
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
         design = Instrument(classifier_setting(self.model_instrument, "model_instrument"))
-        return self._fit_rows(rows | {"Z": Z}, lambda _: design, cache_values, inference)
+        return self._fit_rows(rows | {"Z": Z}, design, cache_values, inference)
 
     @property
     def complier_share_(self) -> float:

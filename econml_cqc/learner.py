@@ -154,15 +154,15 @@ class CQCLearner(DatasetFitting, BaseCQC):
         """
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
         if event is not None:
-            design_for = censored_design(self.horizon, self.model_censoring, self.gradient)
-            return self._fit_rows(rows | {"event": event}, design_for, cache_values, inference)
+            design = censored_design(self.horizon, self.model_censoring, self.gradient)
+            return self._fit_rows(rows | {"event": event}, design, cache_values, inference)
         for name in ("horizon", "model_censoring"):
             if not (isinstance(value := getattr(self, name), str) and value == "auto"):
                 raise ValueError(
                     f"{name}={value!r} is for censored times, but no event was given. Pass "
                     f"fit(..., event=...), or leave {name} at 'auto'."
                 )
-        return self._fit_rows(rows, lambda _: self._design, cache_values, inference)
+        return self._fit_rows(rows, self._design, cache_values, inference)
 
     @property
     def horizon_(self) -> float:
@@ -183,15 +183,16 @@ class CQCLearner(DatasetFitting, BaseCQC):
 
         Its level means nothing. Compare fits that differ only in their final stage.
         """
-        fit, marker = self._fitted, {} if event is None else {"event": event}
-        if bool(marker) != np.isfinite(self.horizon_):
+        fit, extras = self._fitted, {} if event is None else {"event": event}
+        if bool(extras) != np.isfinite(self.horizon_):
             raise ValueError(
                 "event was given to "
-                f"{'score, but not to fit' if marker else 'fit, but not to score'}. Pass it to "
+                f"{'score, but not to fit' if extras else 'fit, but not to score'}. Pass it to "
                 "both, or to neither."
             )
         with single_threaded_blas():
-            return score(fit, fit.schema.check_new_data(Y, T, X, W, sample_weight, **marker))
+            rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, **extras}
+            return score(fit, fit.design.read_new(rows, fit.schema).rescaled())
 
     @property
     def dowhy(self) -> Any:

@@ -1,9 +1,10 @@
 """What the final stage needs from a way of identifying the two distributions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +12,10 @@ from econml_cqc._designs.limits import Limits, Report
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Rows, Sample
 from econml_cqc._inputs import Dataset, Schema
+from econml_cqc._inputs.cautions import find_cautions
+from econml_cqc._inputs.extras import ExtraColumn
+from econml_cqc._inputs.refusals import check_estimable
+from econml_cqc._inputs.training import read_training_data
 from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
 from econml_cqc._nuisance.scale import OutcomeScale
 
@@ -21,9 +26,15 @@ class Comparison:
     treated: Any
     """Two `AIPWScore`s, or two `PiecewiseScore`s."""
     mass: np.ndarray
-    """Each row's expected weight, given its covariates; the mean is 1."""
+    """Each row's expected weight, given its covariates."""
     n_clipped: int
     floor: float
+
+    def normalised(self) -> "Comparison":
+        """Scaled so that `mass` has the mean 1 over these rows, as the surface's solver expects."""
+        factor = 1 / self.mass.mean()
+        untreated, treated = (score.scaled(factor) for score in (self.untreated, self.treated))
+        return replace(self, untreated=untreated, treated=treated, mass=self.mass * factor)
 
     def narrowed(self, scales: tuple[OutcomeScale, OutcomeScale], arm: np.ndarray) -> "Comparison":
         """For a model that cannot see within ties. `arm` is 1 for the treated rows."""
@@ -43,6 +54,13 @@ class Comparison:
 class Design(ABC):
     """Which nuisances are fitted, which arms are compared, and by which two CDF scores."""
 
+    columns: ClassVar[tuple[ExtraColumn, ...]] = ()
+    """What it reads besides Y, the arms in T, X, W, the weights and the groups."""
+    fixed_arms: ClassVar[tuple | None] = None
+    """The arms' labels, control first, if T is absent or is a dose among `columns`. Then `arm_of`
+    places the rows, and `check` must see that there are enough of them."""
+    survival_models = False
+    """Whether `model_distribution` is a model of a censored time."""
     empirical_in_cells = False
     """Whether, among rows that share every covariate, the rows' own distributions can stand in for
     the nuisances."""
@@ -53,25 +71,63 @@ class Design(ABC):
     checks_overlap = True
     """Whether the arms must overlap. If something else must, the design's report checks that."""
 
+    def read(
+        self, given: Mapping[str, Any], categories: Any = "auto", allow_missing: bool = False
+    ) -> tuple[Dataset, Schema, list[str]]:
+        """The arguments of `fit` as checked arrays, a record of their form, and warnings."""
+        data, schema, cautions = read_training_data(
+            given, categories, allow_missing, self.columns, self.fixed_arms
+        )
+        data = replace(data, arm=self.arm_of(data))
+        cautions += self.check(data, schema)
+        check_estimable(data, schema)
+        return data, schema, cautions + find_cautions(data, schema)
+
+    def read_new(self, given: Mapping[str, Any], schema: Schema) -> Dataset:
+        """Any other rows, however few, encoded as the training rows were."""
+        data = schema.check_new_data(**given)
+        return replace(data, arm=self.arm_of(data))
+
+    def arm_of(self, data: Dataset) -> np.ndarray:
+        """(n,): each row's arm, which may depend on that row alone."""
+        return data.arm
+
+    def check(self, data: Dataset, schema: Schema) -> list[str]:
+        """Refuses training rows from which this design can learn nothing. Returns any warnings."""
+        return []
+
+    def settled(self, data: Dataset) -> "Design":
+        """With any settings that depend on the training rows, which refits then keep."""
+        return self
+
     @abstractmethod
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        """The rows with their out-of-fold nuisances, and the models that gave them."""
+        """The rows with their out-of-fold nuisances, and the models that gave them.
+
+        It ends in `sample.shared_with(models)`.
+        """
 
     @abstractmethod
     def compare(
         self, sample: Sample, pair: Pair, options: Options, given_x: np.ndarray | None
     ) -> Comparison:
         """The two scores. `given_x`, (n, arms) or one row, has the propensities given X alone from
-        which overlap weights are made; with None the population is left unweighted."""
+        which overlap weights are made; with None the population is left unweighted.
+
+        A row's scores depend only on that row and on `sample.whole`, never on the other rows.
+        """
 
     def pairs(self, n_arms: int) -> list[Pair]:
         return list(combinations(range(n_arms), 2))
 
     def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
-        """The sample of rows that the models were not fitted to."""
+        """The sample of any rows that the models were not fitted to. `models` may hold one fold's.
+
+        Anything random about a row follows from `data.kept`, its position in its source.
+        """
         propensity, *tables = models.predict(covariates_of(data))
-        scales, fold = models.all_models[0].scales, np.zeros(len(data.arm), dtype=int)
-        return Sample(data, propensity, tuple(tables), scales, fold)
+        first, fold = models.all_models[0], np.zeros(len(data.arm), dtype=int)
+        return Sample(data, propensity, tuple(tables), first.scales, fold, whole=first.whole)
 
     def cell_weights(self, sample: Sample, comparison: Comparison) -> list[np.ndarray]:
         """Weights on the rows, under each of which a model-free cell must hold enough of them."""

@@ -9,7 +9,6 @@ row's indicator 1{time ≤ t} is replaced in the AIPW score by 1 − S(t) + R(t)
 jump δ/G(U) is kept and the rest is interpolated, which keeps the mean where G is right.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,9 +16,10 @@ import numpy as np
 
 from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.censored_inputs import EVENT, check_times
 from econml_cqc._designs.limits import Limits, Report, ceiling_of
 from econml_cqc._designs.options import Options, Stream, survival_setting
-from econml_cqc._designs.sample import Pair, Rows, Sample
+from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
 from econml_cqc._designs.unconfounded import Unconfounded, propensity_floor
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance import table as tables
@@ -50,6 +50,8 @@ _FEWEST_RANKS = 0.02
 class CensoredSample(Sample):
     """Its rows are censored at the horizon. Each curve is held at the grid, then along its tail."""
 
+    event: np.ndarray
+    """(n,): δ, which is 0 beyond the horizon."""
     grid: TimeGrid
     knots: tuple[np.ndarray, ...]
     cdfs: tuple[np.ndarray, ...]
@@ -60,17 +62,27 @@ class CensoredSample(Sample):
     """(n, knots): R less its jump, in the row's own arm."""
     rarely_followed: np.ndarray
     """(n,): the chance of living on to a time at which few such rows are still followed."""
+    _stored_marker = "event"
 
 
 @dataclass(frozen=True)
 class Censored(Design):
-    horizon: float
+    horizon: Any
+    """A time; or "auto", until the design is settled."""
     censoring: Any = "auto"
 
-    empirical_in_cells = piecewise = True
+    columns = (EVENT,)
+    empirical_in_cells = piecewise = survival_models = True
+
+    def check(self, data: Dataset, schema: Schema) -> list[str]:
+        return check_times(data, schema)
+
+    def settled(self, data: Dataset) -> "Censored":
+        return replace(self, horizon=choose_horizon(self.horizon, data))
 
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        seen = (data.marked == 1) & (data.outcome <= self.horizon)
+        event = data.extras["event"]
+        seen = (event == 1) & (data.outcome <= self.horizon)
         scales = tuple(
             scale.capped_at(0.0, ceiling_of(self.horizon))
             for scale in build_scales(data.outcome[seen], data.arm[seen], data.n_arms)
@@ -83,13 +95,13 @@ class Censored(Design):
             arms=data.arms,
             columns=data.columns,
             censoring=self.censoring,
-            grid=TimeGrid.build(data.outcome, data.marked, self.horizon),
+            grid=TimeGrid.build(data.outcome, event, self.horizon),
         )
         repetitions = nuisance_stage.draw_folds(data, options, options.rng(Stream.FOLDS))
         workers = nuisance_stage.workers_for(data, options)
         found = cross_fit(unchosen, data, data.outcome, repetitions, options.aggregate, workers)
         data, predictions, fold = nuisance_stage.keep_tested(data, *found, repetitions, options)
-        return _assemble(data, predictions, fold, unchosen, workers.threads), found[0]
+        return _assemble(data, predictions, fold, unchosen, workers.threads).shared_with(found[0])
 
     def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
         predictions = models.predict(covariates_of(data), arm=data.arm)
@@ -133,7 +145,7 @@ class Censored(Design):
             propensity[rows] = sizes / sizes.sum()
             for arm in np.flatnonzero(sizes):
                 own = rows[data.arm[rows] == arm]
-                known = data.outcome[own], data.marked[own]
+                known = data.outcome[own], sample.event[own]
                 curve = kaplan_meier(*known, data.weight[own])
                 cdfs[arm][rows], jump[own], line[own] = residuals.exact(
                     curve, known[1], sample.grid
@@ -141,13 +153,13 @@ class Censored(Design):
         return replace(sample, propensity=propensity, cdfs=tuple(cdfs), jump=jump, line=line)
 
     def limits(
-        self, sample: Sample, pair: Pair, comparison: Comparison, rows: Rows, seed: int | None
+        self, sample: Any, pair: Pair, comparison: Comparison, rows: Rows, seed: int | None
     ) -> Limits:
         """A cell's own follow-up may end before the horizon."""
         data, horizon, unseen = sample.data, self.horizon, 0.0
         for score in (comparison.untreated, comparison.treated):
             own = np.arange(len(sample))[rows][score.inverse_weight[rows] > 0]
-            curve = kaplan_meier(data.outcome[own], data.marked[own], data.weight[own])
+            curve = kaplan_meier(data.outcome[own], sample.event[own], data.weight[own])
             horizon = min(horizon, curve.last_time())
             unseen = max(unseen, curve.survival[-1] * (1 - curve.times[-1] / self.horizon))
         return Limits(horizon=horizon, has_mean=unseen <= _UNSEEN_MEAN)
@@ -165,7 +177,7 @@ class Censored(Design):
 
     def report(self, sample: Any, models: CrossFit, schema: Schema, options: Options) -> Report:
         data, chosen = sample.data, models.all_models[0]
-        events = np.bincount(data.arm, data.marked).astype(int)
+        events = np.bincount(data.arm, sample.event).astype(int)
         listed = ", ".join(f"{arm} ({n:,})" for arm, n in zip(schema.arms, events, strict=True))
         lines = (
             f"Horizon: {self.horizon:.6g}. Means are restricted to it, and no later time has an "
@@ -179,13 +191,13 @@ class Censored(Design):
         return Report(lines, _heavy_weights(sample), horizon=self.horizon)
 
 
-def censored_design(horizon: Any, censoring: Any, gradient: Any) -> Callable[[Dataset], Censored]:
-    """Checks the learner's arguments at once, and the horizon against the rows when it has them."""
+def censored_design(horizon: Any, censoring: Any, gradient: Any) -> Censored:
+    """From the learner's arguments, which are checked before any rows are read."""
     check_horizon(horizon)
     censoring = survival_setting(censoring, "model_censoring")
     if gradient == "ipw":
         raise ValueError("gradient='ipw' does not serve censored times. Use 'dr'.")
-    return lambda data: Censored(choose_horizon(horizon, data), censoring)
+    return Censored(horizon, censoring)
 
 
 def _assemble(
@@ -193,8 +205,9 @@ def _assemble(
 ) -> CensoredSample:
     grid, scales, (propensity, *curves, censoring) = models.grid, models.scales, predictions
     time = np.minimum(data.outcome, grid.horizon)
-    event = data.marked * (data.outcome <= grid.horizon)
-    floor = propensity_floor(len(time))
+    event = data.extras["event"] * (data.outcome <= grid.horizon)
+    whole = models.whole or Whole.of(data)
+    floor = propensity_floor(whole.n_rows)
 
     def of_rows(rows: slice) -> list[np.ndarray]:
         arm, survival = data.arm[rows], [curve[rows] for curve in curves]
@@ -208,12 +221,14 @@ def _assemble(
     found = map_chunks(of_rows, len(time), threads, SMALL_SHARD)
     jump, line, ranks, rare, *by_arm = map(np.concatenate, zip(*found, strict=True))
     return CensoredSample(
-        replace(data, outcome=time, marker=event),
+        replace(data, outcome=time),
         propensity,
         tuple(by_arm[2::3]),
         scales,
         fold,
         own_ranks=ranks,
+        whole=whole,
+        event=event,
         grid=grid,
         knots=tuple(by_arm[::3]),
         cdfs=tuple(by_arm[1::3]),

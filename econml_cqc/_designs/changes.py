@@ -18,9 +18,10 @@ import numpy as np
 
 from econml_cqc._designs import changes_report, time_map, two_by_two
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.changes_inputs import POST, check_periods
 from econml_cqc._designs.limits import Limits, Report
 from econml_cqc._designs.options import Options
-from econml_cqc._designs.sample import Pair, Rows, Sample
+from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
 from econml_cqc._designs.time_map import Mapped
 from econml_cqc._designs.unconfounded import propensity_floor
 from econml_cqc._inputs import Dataset, Schema
@@ -35,56 +36,70 @@ _FEWEST_RANKS = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class ChangesSample(Sample):
-    """Its arm is 1 in cell 3 alone, its marker is the cell, and its outcome is y*."""
+class ChangesWhole(Whole):
+    cell_shares: np.ndarray
+    """(4,): the mean chance of each cell."""
+    mean_mass: float
+    control_ranges: np.ndarray
+    """(2, 2): the controls' least and greatest outcomes, before and after."""
+    seed: int = 0
+    """Of the rows' positions within their ties."""
 
+
+@dataclass(frozen=True, kw_only=True)
+class ChangesSample(Sample):
+    """Its arm is 1 in cell 3 alone, and its outcome is y*."""
+
+    cell: np.ndarray
     chance: np.ndarray
     """(n, 4): of each cell, unclipped."""
     observed: np.ndarray
     """(n,): the outcome as it was given."""
     mapped: Mapped
+    _stored_marker = "cell"
+
+    def _measure(self) -> ChangesWhole:
+        return _measure_whole(replace(self.data, outcome=self.observed), self.cell, self.chance)
 
 
 @dataclass(frozen=True)
 class ChangesInChanges(Design):
+    columns = (POST,)
     empirical_in_cells = piecewise = True
     checks_overlap = False
 
+    def check(self, data: Dataset, schema: Schema) -> list[str]:
+        return check_periods(data, schema)
+
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        after = data.marked == 1
+        after = data.extras["post"] == 1
         (before,) = build_scales(data.outcome[~after], np.zeros(np.sum(~after), dtype=np.intp), 1)
         scales = build_scales(data.outcome[after], data.arm[after], 2)
         layout = two_by_two.Layout(
-            2 * data.arm + data.marked,
+            _cells(data),
             np.arange(4),
             (before, scales[0], before, scales[1]),
             (options.propensity, "auto"),
             (data.arms, ()),
             ("the group", "the period"),
         )
-        found, models = two_by_two.fit_cells(data, layout, options)
-        mapped, cell = time_map.by_tables(found, options), found.data.marked
-        treated = found.propensity[:, 3]
-        return ChangesSample(
-            replace(found.data, outcome=mapped.outcome, arm=(cell == 3).astype(np.intp), n_arms=2),
-            np.c_[1 - treated, treated],
-            (mapped.table, found.tables[3]),
-            scales,
-            found.fold,
-            own_ranks=found.own_ranks,
-            chance=found.propensity,
-            observed=found.data.outcome,
-            mapped=mapped,
-        ), models
+        by_cell, models = two_by_two.fit_cells(data, layout, options)
+        whole = _measure_whole(by_cell.data, by_cell.data.extras["cell"], by_cell.propensity)
+        whole = replace(whole, seed=options.seed)
+        return _assemble(by_cell, whole, options.workers.threads).shared_with(models)
+
+    def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
+        by_cell = two_by_two.predict_cells(data, _cells(data), np.arange(4), models)
+        return _assemble(by_cell, models.all_models[0].whole, 1)
 
     def compare(
         self, sample: Any, pair: Pair, options: Options, given_x: np.ndarray | None
     ) -> Comparison:
-        mapped, cell, weight = sample.mapped, sample.data.marked, sample.counted_weight
+        mapped, cell, weight = sample.mapped, sample.cell, sample.counted_weight
         odds, clipped, floor = _odds(sample, options)
-        weight = weight / np.mean(weight * (cell == 3))
+        mass = weight * sample.chance[:, 3] / sample.whole.mean_mass
+        weight = weight / sample.arm_shares[1]
         share, own = weight * (cell == 3), weight * odds[np.arange(len(cell)), cell]
-        mass = weight * sample.chance[:, 3]
         variance = odds[:, 2] + mapped.mean_square * (odds[:, 0] + odds[:, 1])
         untreated = PiecewiseScore(
             table=mapped.table,
@@ -111,18 +126,16 @@ class ChangesInChanges(Design):
             inverse_weight=share,
             rms_weight=weight * np.sqrt(sample.chance[:, 3]),
         )
-        return Comparison(
-            untreated, treated, mass / mass.mean(), int(np.sum(clipped & (mass > 0))), floor
-        )
+        return Comparison(untreated, treated, mass, int(np.sum(clipped & (mass > 0))), floor)
 
-    def cell_weights(self, sample: Sample, comparison: Comparison) -> list[np.ndarray]:
-        return [sample.counted_weight * (sample.data.marked == cell) for cell in range(4)]
+    def cell_weights(self, sample: Any, comparison: Comparison) -> list[np.ndarray]:
+        return [sample.counted_weight * (sample.cell == cell) for cell in range(4)]
 
     def within_cells(self, sample: Any, cells: list[np.ndarray], options: Options) -> Sample:
         """With each cell's own ranks, under which the scores add up to Athey and Imbens's."""
         data, chance, mapped = sample.data, sample.chance.copy(), sample.mapped.copy()
         for rows in cells:
-            known = sample.observed[rows], data.marked[rows], data.weight[rows]
+            known = sample.observed[rows], sample.cell[rows], data.weight[rows]
             chance[rows] = two_by_two.cell_shares(*known[1:])
             mapped.put(rows, time_map.by_ranks(*known, sample.scales[0], options.seed))
         return replace(sample, chance=chance, mapped=mapped)
@@ -131,13 +144,13 @@ class ChangesInChanges(Design):
         self, sample: Any, pair: Pair, comparison: Comparison, rows: Rows, seed: int | None
     ) -> Limits:
         data, own = sample.data, np.arange(len(sample))[rows]
-        earlier = own[(data.marked[own] == 2) & (comparison.untreated.inverse_weight[own] > 0)]
+        earlier = own[(sample.cell[own] == 2) & (comparison.untreated.inverse_weight[own] > 0)]
         weight, outside = (
             comparison.untreated.inverse_weight[earlier],
             sample.mapped.outside[earlier],
         )
         shares: list[Any] = [float(np.average(outside == side, weights=weight)) for side in (-1, 1)]
-        has_mean = not changes_report.is_material(shares, int(np.sum(data.marked[own] == 0)))
+        has_mean = not changes_report.is_material(shares, int(np.sum(sample.cell[own] == 0)))
         for k, label in enumerate((outside == -1, outside == 1)):
             if (
                 seed is not None
@@ -158,7 +171,7 @@ class ChangesInChanges(Design):
 
     def balance_weights(self, sample: Any, pair: Pair, options: Options) -> tuple:
         """Across the groups, with every cell weighted to look like the treated group after."""
-        cell = sample.data.marked
+        cell = sample.cell
         return cell // 2, sample.counted_weight * _odds(sample, options)[0][
             np.arange(len(cell)), cell
         ]
@@ -172,11 +185,46 @@ class ChangesInChanges(Design):
         return changes_report.report(sample, self.compare(sample, (0, 1), options, None), schema)
 
 
+def _cells(data: Dataset) -> np.ndarray:
+    return 2 * data.arm + data.extras["post"]
+
+
+def _with_arms(data: Dataset, cell: np.ndarray) -> Dataset:
+    return replace(data, arm=(cell == 3).astype(np.intp), n_arms=2)
+
+
+def _measure_whole(data: Dataset, cell: np.ndarray, chance: np.ndarray) -> ChangesWhole:
+    return ChangesWhole(
+        **vars(Whole.of(_with_arms(data, cell))),
+        cell_shares=chance.mean(axis=0),
+        mean_mass=float(np.mean(data.weight * chance[:, 3])),
+        control_ranges=np.array([np.quantile(data.outcome[cell == k], [0, 1]) for k in (0, 1)]),
+    )
+
+
+def _assemble(by_cell: Sample, whole: ChangesWhole, threads: int) -> ChangesSample:
+    data, cell, treated = by_cell.data, by_cell.data.extras["cell"], by_cell.propensity[:, 3]
+    mapped = time_map.by_tables(by_cell, whole.control_ranges, whole.seed, threads)
+    return ChangesSample(
+        replace(_with_arms(data, cell), outcome=mapped.outcome),
+        np.c_[1 - treated, treated],
+        (mapped.table, by_cell.tables[3]),
+        by_cell.scales[1::2],
+        by_cell.fold,
+        own_ranks=by_cell.own_ranks,
+        whole=whole,
+        cell=cell,
+        chance=by_cell.propensity,
+        observed=data.outcome,
+        mapped=mapped,
+    )
+
+
 def _odds(sample: ChangesSample, options: Options) -> tuple[np.ndarray, np.ndarray, float]:
     """p, (n, 4); whether the row's was clipped; and the floor, for a cell of half the rows."""
     floor = options.min_propensity
-    floor = propensity_floor(len(sample)) if floor is None else floor
-    least = np.maximum(floor * np.minimum(1, 2 * sample.chance.mean(axis=0)), 1e-12)
+    floor = propensity_floor(sample.whole.n_rows) if floor is None else floor
+    least = np.maximum(floor * np.minimum(1, 2 * sample.whole.cell_shares), 1e-12)
     odds = sample.chance[:, 3:] / np.maximum(sample.chance, least)
     odds[:, 3] = 1
     return odds, (sample.chance[:, :3] < least[:3]).any(axis=1), floor

@@ -39,7 +39,7 @@ def is_material(shares: Sequence[float], n_controls: int) -> bool:
 
 
 def report(sample: Any, comparison: Comparison, schema: Schema) -> ChangesReport:
-    cell, mapped = sample.data.marked, sample.mapped
+    cell, mapped = sample.cell, sample.mapped
     weight = comparison.untreated.inverse_weight[cell == 2]
     weight, sizes = weight / weight.sum(), np.bincount(cell)
     versions = np.c_[mapped.ends, mapped.outcome][cell == 2].T
@@ -57,7 +57,8 @@ def report(sample: Any, comparison: Comparison, schema: Schema) -> ChangesReport
         "after)"
         for k, label in enumerate(schema.arms)
     )
-    lines = (f"Changes-in-changes, with {schema.marker_name} = {schema.marker_levels[1]} after",)
+    name, later = schema.coding_of("post").name, schema.levels_of("post")[1]
+    lines = (f"Changes-in-changes, with {name} = {later} after",)
     shares = [float(weight @ (mapped.outside[cell == 2] == side)) for side in (-1, 1)]
     found = _outside(shares) if is_material(shares, sizes[0]) else None, _thin(sample, comparison)
     return ChangesReport(
@@ -74,7 +75,7 @@ def report(sample: Any, comparison: Comparison, schema: Schema) -> ChangesReport
 
 
 def _difference_of_means(sample: Any) -> Listing:
-    cell, weight = sample.data.marked, sample.counted_weight
+    cell, weight = sample.cell, sample.counted_weight
     weight, signs = weight / np.bincount(cell, weight)[cell], np.array([1, -1, -1, 1])
     means = np.bincount(cell, weight * sample.observed)
     stderr = total_stderr(
@@ -94,12 +95,12 @@ def _outside(shares: list[float]) -> str:
 
 
 def _thin(sample: Any, comparison: Comparison) -> str | None:
-    limits = _THIN * np.minimum(1, 2 * sample.chance.mean(axis=0))[:3]
+    limits = _THIN * np.minimum(1, 2 * sample.whole.cell_shares)[:3]
     thin = (sample.chance[:, :3] < limits).any(axis=1)
     share = np.average(thin, weights=comparison.treated.target_weight)
     if share < _THIN_SHARE:
         return None
-    inverse, cell = comparison.untreated.inverse_weight, sample.data.marked
+    inverse, cell = comparison.untreated.inverse_weight, sample.cell
     fewest = min(effective_size(inverse[cell == k]) for k in range(3))
     return (
         f"Poor overlap: {share:.1%} of the treated group's later rows have covariates with less "

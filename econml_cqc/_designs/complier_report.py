@@ -45,9 +45,12 @@ def first_stage(sample: Sample, comparison: Comparison, rows: Rows) -> float:
 
 def report(sample: Any, comparison: Comparison, share: float, schema: Schema) -> ComplierReport:
     z, weight = first_stage(sample, comparison, slice(None)), sample.counted_weight
-    levels = schema.marker_levels[:: -1 if sample.reversed else 1]
+    name, levels = (
+        schema.coding_of("Z").name,
+        schema.levels_of("Z")[:: -1 if sample.reversed else 1],
+    )
     lines = (
-        f"Instrument: {schema.marker_name} = {levels[1]} raises the chance of "
+        f"Instrument: {name} = {levels[1]} raises the chance of "
         f"{schema.treatment_name} = {schema.arms[1]}",
         f"Compliers: {share:.1%} (standard error {abs(share) / z:.1%}); first-stage F = "
         f"{z**2:,.1f}",
@@ -59,7 +62,7 @@ def report(sample: Any, comparison: Comparison, share: float, schema: Schema) ->
         tuple(text for text in found if text),
         _who(sample, comparison.treated.target_weight, schema),
         population="compliers",
-        sides=tuple(f"{schema.marker_name} = {label}" for label in levels),
+        sides=tuple(f"{name} = {label}" for label in levels),
         share=share,
         first_stage=z,
         masses=masses,
@@ -86,7 +89,7 @@ def _thin(sample: Any, weight: np.ndarray) -> str | None:
     if share < _THIN_SHARE:
         return None
     sizes = [
-        effective_size(weight * (sample.data.marked == k) / np.maximum(chance[:, k], 1e-12))
+        effective_size(weight * (sample.instrument == k) / np.maximum(chance[:, k], 1e-12))
         for k in (0, 1)
     ]
     return (
@@ -115,7 +118,7 @@ def _masses(sample: Any, comparison: Comparison) -> tuple[np.ndarray, np.ndarray
         pooled = np.quantile(tables.quantile(some, np.linspace(0.01, 0.99, 50)), CUTS)
         for at in (pooled, own):
             terms.append(np.diff(score.cdf(at), prepend=0, append=score.target_weight[:, None]))
-    rows = np.hstack(terms) / len(sample)
+    rows = np.hstack(terms) / (comparison.treated.target_weight.sum() or 1e-12)
     masses = rows.sum(axis=0)
     rows -= np.outer(sample.counted_weight / sample.counted_weight.sum(), masses)
     rows = rows if data.cluster is None else cluster_totals(data.cluster, rows)[1]

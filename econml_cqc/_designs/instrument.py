@@ -16,14 +16,16 @@ import numpy as np
 
 from econml_cqc._designs import complier_report, two_by_two
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.instrument_inputs import Z, check_instrument
 from econml_cqc._designs.limits import Limits, Report
 from econml_cqc._designs.options import Options
-from econml_cqc._designs.sample import Pair, Rows, Sample
+from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
 from econml_cqc._designs.unconfounded import propensity_floor
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.scale import build_scales
+from econml_cqc._numeric.parallel import map_chunks
 from econml_cqc._rows.store import SMALL_SHARD
 from econml_cqc._scores.piecewise import PiecewiseScore
 
@@ -35,9 +37,27 @@ score."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class InstrumentSample(Sample):
-    """Its marker is Z, turned so that 1 raises the treatment. Its tables are the compliers'."""
+class InstrumentWhole(Whole):
+    """Here and below, Z is turned so that 1 raises the treatment."""
 
+    mean_offer: float
+    mean_compliance: float
+    """Of P(complier | V), by the models."""
+    mean_mass: float
+    complier_share: float
+    """The doubly robust estimate."""
+    # These three turn the models' predictions into a sample.
+    reversed: bool = False
+    table_of: tuple[int, ...] = ()
+    """The table of each cell, as the user coded Z."""
+    min_propensity: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstrumentSample(Sample):
+    """Its tables are the compliers'."""
+
+    instrument: np.ndarray
     offer: np.ndarray
     """(n,): P(Z = 1 | V), unclipped."""
     uptake: np.ndarray
@@ -48,17 +68,26 @@ class InstrumentSample(Sample):
     """The tables of the never-takers, and of the always-takers."""
     reversed: bool
     """Whether the user's first value of Z is the one that raises the treatment."""
+    _stored_marker = "instrument"
+
+    def _measure(self) -> InstrumentWhole:
+        return _measure_whole(self.data, self.instrument, self.offer, self.uptake, None)
 
 
 @dataclass(frozen=True)
 class Instrument(Design):
     instrument_model: Any = "auto"
 
+    columns = (Z,)
     empirical_in_cells = piecewise = signed = True
     checks_overlap = False
 
+    def check(self, data: Dataset, schema: Schema) -> list[str]:
+        check_instrument(data, schema)
+        return []
+
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        scales, cell = build_scales(data.outcome, data.arm, 2), 2 * data.marked + data.arm
+        scales, cell = build_scales(data.outcome, data.arm, 2), _cells(data)
         table_of, arm_of = _share_tables(cell)
         layout = two_by_two.Layout(
             cell,
@@ -68,52 +97,27 @@ class Instrument(Design):
             ((), data.arms),
             ("the instrument", "the treatment"),
         )
-        found, models = two_by_two.fit_cells(data, layout, options)
-        instrument, arm = np.divmod(found.data.marked, 2)
-        data, chance = replace(found.data, arm=arm, n_arms=2), found.propensity.reshape(-1, 2, 2)
-        offer, uptake = chance[:, 1].sum(axis=1), chance[:, :, 1] / chance.sum(axis=2)
-        clipped, table_of = _clipped(offer, options), table_of.reshape(2, 2)
-        reverse = bool(data.weight @ _contrasts(instrument, arm, clipped, uptake)[1] < 0)
-        if reverse:
-            instrument, offer, clipped = 1 - instrument, 1 - offer, 1 - clipped
-            uptake, table_of = uptake[:, ::-1], table_of[::-1]
-        compliers, mixtures = [], []
-        for own in (0, 1):
-            # The cell that holds this arm's compliers comes first, then the one that has none.
-            shares = (uptake if own else 1 - uptake)[:, [own, 1 - own]]
-            weights = np.c_[clipped, 1 - clipped][:, [own, 1 - own]]
-            pair = [found.tables[k] for k in table_of[[own, 1 - own], own]]
-            both = np.stack([pair[0], pair[0]], axis=1)
-            if shares[:, 1].any() and pair[0] is not pair[1]:
-                both = options.store.stack(_mix, *pair, shares, weights, size=SMALL_SHARD)
-            compliers.append(np.ascontiguousarray(both[:, 0]))
-            mixtures.append(np.ascontiguousarray(both[:, 1]))
-        return InstrumentSample(
-            replace(data, marker=instrument),
-            chance.sum(axis=1),
-            tuple(compliers),
-            scales,
-            found.fold,
-            own_ranks=found.own_ranks,
-            offer=offer,
-            uptake=uptake,
-            mixtures=tuple(mixtures),
-            noncompliers=(found.tables[table_of[1, 0]], found.tables[table_of[0, 1]]),
-            reversed=reverse,
-        ), models
+        by_cell, models = two_by_two.fit_cells(data, layout, options)
+        whole = _measure_whole(*_oriented(by_cell, reverse=False), options.min_propensity)
+        if whole.complier_share < 0:
+            whole = _measure_whole(*_oriented(by_cell, reverse=True), options.min_propensity)
+            whole = replace(whole, reversed=True)
+        whole = replace(whole, table_of=tuple(table_of.tolist()))
+        return _assemble(by_cell, whole, options.workers.threads).shared_with(models)
+
+    def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
+        whole = models.all_models[0].whole
+        by_cell = two_by_two.predict_cells(data, _cells(data), np.array(whole.table_of), models)
+        return _assemble(by_cell, whole, 1)
 
     def compare(
         self, sample: Any, pair: Pair, options: Options, given_x: np.ndarray | None
     ) -> Comparison:
-        data, weight, uptake = sample.data, sample.counted_weight, sample.uptake
-        offer = _clipped(sample.offer, options)
-        contrast, complier = _contrasts(data.marked, data.arm, offer, uptake)
-        expected = np.maximum(uptake[:, 1] - uptake[:, 0], 0)
-        mass = weight * (
-            expected + _LEAST_COMPLIERS * np.maximum(expected.mean() - expected, 0) + 1e-9
-        )
-        weight = weight / (np.mean(weight * complier) or 1e-12)
-        mass, scores = mass / mass.mean(), []
+        data, whole, uptake = sample.data, sample.whole, sample.uptake
+        offer = _clipped_offer(sample, options)
+        contrast, complier = _contrasts(sample.instrument, data.arm, offer, uptake)
+        mass = sample.counted_weight * _mass(uptake, whole.mean_compliance) / whole.mean_mass
+        weight, scores = sample.counted_weight / (whole.complier_share or 1e-12), []
         for arm, sign in ((0, -1), (1, 1)):
             jump, share = sign * weight * contrast * (data.arm == arm), weight * complier
             chance = uptake if arm else 1 - uptake
@@ -136,13 +140,14 @@ class Instrument(Design):
                 )
             )
         n_clipped = int(np.sum((offer != sample.offer) & (mass > 0)))
-        return Comparison(scores[0], scores[1], mass, n_clipped, _floor(len(sample), options))
+        floor = _floor(whole.n_rows, options.min_propensity)
+        return Comparison(scores[0], scores[1], mass, n_clipped, floor)
 
-    def cell_weights(self, sample: Sample, comparison: Comparison) -> list[np.ndarray]:
+    def cell_weights(self, sample: Any, comparison: Comparison) -> list[np.ndarray]:
         scores = comparison.untreated, comparison.treated
         inverse = scores[0].inverse_weight + scores[1].inverse_weight
         return [
-            inverse * (own == k) for own in (sample.data.arm, sample.data.marked) for k in (0, 1)
+            inverse * (own == k) for own in (sample.data.arm, sample.instrument) for k in (0, 1)
         ]
 
     def within_cells(self, sample: Any, cells: list[np.ndarray], options: Options) -> Sample:
@@ -150,14 +155,14 @@ class Instrument(Design):
         data, offer, uptake = sample.data, sample.offer.copy(), sample.uptake.copy()
         mixtures, (low, high) = [table.copy() for table in sample.mixtures], sample.outcome
         for rows in cells:
-            instrument, arm, weight = data.marked[rows], data.arm[rows], data.weight[rows]
+            instrument, arm, weight = sample.instrument[rows], data.arm[rows], data.weight[rows]
             shares = two_by_two.cell_shares(2 * instrument + arm, weight).reshape(2, 2)
             offered = shares.sum(axis=1)
             offer[rows], uptake[rows] = offered[1], shares[:, 1] / offered
             for k in (0, 1):
                 own = rows[arm == k]
                 place = two_by_two.positions_in_ties([high[own]], data.weight[own], options.seed)
-                odds = (offered[::-1] / offered)[data.marked[own]]
+                odds = (offered[::-1] / offered)[sample.instrument[own]]
                 unfolded = low[own] + place * (high[own] - low[own])
                 mixtures[k][rows] = two_by_two.empirical_table(unfolded, data.weight[own] * odds)
         return replace(sample, offer=offer, uptake=uptake, mixtures=tuple(mixtures))
@@ -169,7 +174,7 @@ class Instrument(Design):
 
     def balance_weights(self, sample: Any, pair: Pair, options: Options) -> tuple:
         """Across the instrument, which is what must be as good as random."""
-        offer, instrument = _clipped(sample.offer, options), sample.data.marked
+        offer, instrument = _clipped_offer(sample, options), sample.instrument
         return instrument, sample.counted_weight / np.where(instrument, offer, 1 - offer)
 
     def arm_models(self, models: CrossFit) -> list[Any]:
@@ -178,7 +183,7 @@ class Instrument(Design):
     def report(self, sample: Any, models: CrossFit, schema: Schema, options: Options) -> Report:
         if not (sample.has_x or sample.has_w):
             sample = self.within_cells(sample, [np.arange(len(sample))], options)
-        known = sample.data.marked, sample.data.arm, _clipped(sample.offer, options), sample.uptake
+        known = sample.instrument, sample.data.arm, _clipped_offer(sample, options), sample.uptake
         share = float(np.average(_contrasts(*known)[1], weights=sample.counted_weight))
         return complier_report.report(
             sample, self.compare(sample, (0, 1), options, None), share, schema
@@ -193,17 +198,94 @@ def _contrasts(
     return contrast, contrast * (arm - (1 - offer) * uptake[:, 1] - offer * uptake[:, 0])
 
 
-def _floor(n: int, options: Options) -> float:
-    return propensity_floor(n) if options.min_propensity is None else options.min_propensity
+def _cells(data: Dataset) -> np.ndarray:
+    return 2 * data.extras["Z"] + data.arm
 
 
-def _clipped(offer: np.ndarray, options: Options) -> np.ndarray:
-    """As for the treatment, the automatic floor is lowered for a value that is rare anyway."""
-    rarity = np.minimum(1, 2 * np.array([offer.mean(), 1 - offer.mean()]))
-    floors = _floor(len(offer), options) * (
-        rarity if options.min_propensity is None else np.ones(2)
+def _oriented(by_cell: Sample, reverse: bool) -> tuple[Dataset, np.ndarray, np.ndarray, np.ndarray]:
+    """The rows with T as their arm; then Z, P(Z = 1 | V) and P(T = 1 | Z, V), with Z turned."""
+    instrument, arm = np.divmod(by_cell.data.extras["cell"], 2)
+    chance = by_cell.propensity.reshape(-1, 2, 2)[:, :: -1 if reverse else 1]
+    offer, uptake = chance[:, 1].sum(axis=1), chance[:, :, 1] / chance.sum(axis=2)
+    return replace(by_cell.data, arm=arm, n_arms=2), instrument ^ reverse, offer, uptake
+
+
+def _measure_whole(
+    data: Dataset,
+    instrument: np.ndarray,
+    offer: np.ndarray,
+    uptake: np.ndarray,
+    min_propensity: float | None,
+) -> InstrumentWhole:
+    clipped = _clipped(offer, len(offer), float(offer.mean()), min_propensity)
+    complier = _contrasts(instrument, data.arm, clipped, uptake)[1]
+    mean_compliance = float(_compliance(uptake).mean())
+    return InstrumentWhole(
+        **vars(Whole.of(data)),
+        mean_offer=float(offer.mean()),
+        mean_compliance=mean_compliance,
+        mean_mass=float(np.mean(data.weight * _mass(uptake, mean_compliance))),
+        complier_share=float(np.mean(data.weight * complier)),
+        min_propensity=min_propensity,
     )
+
+
+def _assemble(by_cell: Sample, whole: InstrumentWhole, threads: int) -> InstrumentSample:
+    data, instrument, offer, uptake = _oriented(by_cell, whole.reversed)
+    clipped = _clipped(offer, whole.n_rows, whole.mean_offer, whole.min_propensity)
+    table_of = np.reshape(whole.table_of, (2, 2))[:: -1 if whole.reversed else 1]
+    compliers, mixtures = [], []
+    for arm in (0, 1):
+        # The cell that holds this arm's compliers comes first, then the one that has none.
+        order = [arm, 1 - arm]
+        shares, weights = (uptake if arm else 1 - uptake)[:, order], np.c_[clipped, 1 - clipped]
+        first, second = (by_cell.tables[k] for k in table_of[order, arm])
+        complier, mixture = _mix_rows(first, second, shares, weights[:, order], threads)
+        compliers.append(complier)
+        mixtures.append(mixture)
+    return InstrumentSample(
+        data,
+        by_cell.propensity.reshape(-1, 2, 2).sum(axis=1),
+        tuple(compliers),
+        by_cell.scales[:2],
+        by_cell.fold,
+        own_ranks=by_cell.own_ranks,
+        whole=whole,
+        instrument=instrument,
+        offer=offer,
+        uptake=uptake,
+        mixtures=tuple(mixtures),
+        noncompliers=(by_cell.tables[table_of[1, 0]], by_cell.tables[table_of[0, 1]]),
+        reversed=whole.reversed,
+    )
+
+
+def _compliance(uptake: np.ndarray) -> np.ndarray:
+    return np.maximum(uptake[:, 1] - uptake[:, 0], 0)
+
+
+def _mass(uptake: np.ndarray, mean_compliance: float) -> np.ndarray:
+    """P(complier | V), raised where it is far below its mean."""
+    compliance = _compliance(uptake)
+    return compliance + _LEAST_COMPLIERS * np.maximum(mean_compliance - compliance, 0) + 1e-9
+
+
+def _floor(n_rows: int, min_propensity: float | None) -> float:
+    return propensity_floor(n_rows) if min_propensity is None else min_propensity
+
+
+def _clipped(
+    offer: np.ndarray, n_rows: int, mean_offer: float, min_propensity: float | None
+) -> np.ndarray:
+    """As for the treatment, the automatic floor is lowered for a value that is rare anyway."""
+    rarity = np.minimum(1, 2 * np.array([mean_offer, 1 - mean_offer]))
+    floors = _floor(n_rows, min_propensity) * (rarity if min_propensity is None else np.ones(2))
     return np.clip(offer, max(floors[0], 1e-6), 1 - max(floors[1], 1e-6))
+
+
+def _clipped_offer(sample: InstrumentSample, options: Options) -> np.ndarray:
+    whole = sample.whole
+    return _clipped(sample.offer, whole.n_rows, whole.mean_offer, options.min_propensity)
 
 
 def _share_tables(cell: np.ndarray) -> tuple[np.ndarray, list[int]]:
@@ -218,14 +300,32 @@ def _share_tables(cell: np.ndarray) -> tuple[np.ndarray, list[int]]:
     return table_of, arm_of
 
 
+def _mix_rows(
+    first: np.ndarray, second: np.ndarray, shares: np.ndarray, weights: np.ndarray, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_mix`, except that a row with no noncompliers in this arm keeps its first table."""
+    compliers, mixtures = first.copy(), first.copy()
+    mixed = np.flatnonzero(shares[:, 1])
+
+    def fill(chunk: slice) -> None:
+        rows = mixed[chunk]
+        compliers[rows], mixtures[rows] = _mix(
+            first[rows], second[rows], shares[rows], weights[rows]
+        )
+
+    if len(mixed) and first is not second:
+        map_chunks(fill, len(mixed), threads, SMALL_SHARD)
+    return compliers, mixtures
+
+
 def _mix(
     first: np.ndarray, second: np.ndarray, shares: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """(n, 2, levels): the tables of the compliers and of M, from those of an arm's two cells."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The tables of the compliers and of M, from those of an arm's two cells."""
     knots = np.sort(np.hstack([first, second]), axis=1)
     one, other = (tables.cdf(table, knots) for table in (first, second))
     odds = np.minimum(shares[:, 1:] / np.maximum(shares[:, :1], 1e-12), 1 - _LEAST_COMPLIERS)
     complier = np.clip(np.sort((one - odds * other) / (1 - odds), axis=1), 0, 1)
     parts = shares * weights + 1e-12
     mixture = one + (other - one) * (parts[:, 1:] / parts.sum(axis=1, keepdims=True))
-    return np.stack([tables.from_cdf(knots, cdf) for cdf in (complier, mixture)], axis=1)
+    return tables.from_cdf(knots, complier), tables.from_cdf(knots, mixture)

@@ -81,7 +81,7 @@ class RowModels:
         """`overlap` weighs rows by their propensities, in a design that has such weights."""
         sample, pair = self.sample, (min(arms), max(arms))
         given = sample.propensity if overlap else None
-        found = self.design.compare(sample, pair, self.options, given)
+        found = self.design.compare(sample, pair, self.options, given).normalised()
         by_arm = dict(zip(pair, (found.untreated, found.treated), strict=True))
         first, second = arms
         scales = sample.scales[first], sample.scales[second]
@@ -101,7 +101,7 @@ class RowModels:
 
     def compliance(self) -> Compliance:
         sample = self.sample
-        return Compliance(sample.data.marked, sample.data.arm, sample.offer, sample.uptake)
+        return Compliance(sample.instrument, sample.data.arm, sample.offer, sample.uptake)
 
     def noncomplier_outcomes(self, levels: np.ndarray) -> np.ndarray:
         """(n,): a quantile for each row, of those who are in its arm whatever the instrument."""

@@ -1,14 +1,14 @@
 """The rows of the final stage, and the weights with which they compare two arms."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from econml_cqc._inputs import Dataset
 from econml_cqc._inputs.limits import MIN_ARM_ROWS
-from econml_cqc._nuisance.crossfit import Nuisances
+from econml_cqc._nuisance.crossfit import CrossFit, Nuisances
 from econml_cqc._nuisance.propensity import AutoPropensity
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import cdf, quantile
@@ -16,14 +16,31 @@ from econml_cqc._numeric.arrays import spaced_rows
 
 Pair = tuple[int, int]
 Rows = slice | np.ndarray
+AnySample = TypeVar("AnySample", bound="Sample")
 
 _LONG_TAIL = 2.5
 """Interquartile ranges from a quartile to the outer 0.5%: 1.4 if normal, and 3.3 for t₃."""
 
 
 @dataclass(frozen=True)
+class Whole:
+    """What a score may use of all the training rows. A design's subclass holds more.
+
+    These are fixed when the nuisances are fitted, so that no row's score depends on its batch.
+    """
+
+    n_rows: int
+    arm_shares: np.ndarray
+
+    @staticmethod
+    def of(data: Dataset) -> "Whole":
+        totals = np.bincount(data.arm, data.weight, data.n_arms)
+        return Whole(len(data.arm), totals / totals.sum())
+
+
+@dataclass(frozen=True)
 class Sample:
-    """The rows that have out-of-fold nuisances."""
+    """Rows with their out-of-fold nuisances. Every array, in a subclass too, has a row for each."""
 
     data: Dataset
     propensity: np.ndarray
@@ -34,9 +51,38 @@ class Sample:
     """The rows that make up the population, if not all do."""
     own_ranks: np.ndarray | None = None
     """(n,): each outcome's rank in the model that was fitted to it, if that is not its table."""
+    whole: Any = None
+    """A `Whole`. If none is given, these rows are the whole, and it is measured on them."""
+    _stored_marker: ClassVar[str | None] = None
+    """The field that format 2 held as `data.marker`."""
+
+    def __post_init__(self) -> None:
+        if self.whole is None:
+            vars(self)["whole"] = self._measure()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._stored_marker and self._stored_marker not in state:
+            vars(self)[self._stored_marker] = state["data"].marker
+        self.__post_init__()
+
+    def _measure(self) -> Whole:
+        return Whole.of(self.data)
 
     def __len__(self) -> int:
         return len(self.fold)
+
+    def take(self: AnySample, rows: Rows) -> AnySample:
+        """Some of the rows, as a part of the same whole."""
+        return replace(
+            self, **{f.name: _rows_of(getattr(self, f.name), rows) for f in fields(self)}
+        )
+
+    def shared_with(self: AnySample, models: CrossFit) -> tuple[AnySample, CrossFit]:
+        """This sample and its models, which from now on carry its `whole` to new rows."""
+        for fold in models.all_models:
+            fold.whole = self.whole
+        return self, models
 
     @property
     def has_x(self) -> bool:
@@ -76,9 +122,9 @@ class Sample:
         beyond = np.maximum(greatest - high, low - least) > _LONG_TAIL * (high - low)
         return bool(beyond.reshape(len(self.tables), -1).mean(axis=1).max() > 0.5)
 
-    @cached_property
+    @property
     def arm_shares(self) -> np.ndarray:
-        return np.bincount(self.data.arm, self.data.weight, self.data.n_arms) / len(self)
+        return self.whole.arm_shares
 
     def selecting(self, rows: Any) -> "Sample":
         """With the population cut down to a mask over the rows given to `fit`; None for all."""
@@ -113,6 +159,14 @@ class Sample:
             .fitted(*known)
             .predict_proba(known[0])
         )
+
+
+def _rows_of(value: Any, rows: Rows) -> Any:
+    if isinstance(value, np.ndarray):
+        return value[rows]
+    if isinstance(value, tuple):
+        return tuple(_rows_of(part, rows) for part in value)
+    return value.take(rows) if hasattr(value, "take") else value
 
 
 def unfolded_intervals(

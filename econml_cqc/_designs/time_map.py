@@ -5,12 +5,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import ndtri
 
-from econml_cqc._designs.options import Options
-from econml_cqc._designs.sample import Sample
+from econml_cqc._designs.sample import Rows, Sample
 from econml_cqc._designs.two_by_two import empirical_table, positions_in_ties
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._numeric.parallel import map_chunks
+from econml_cqc._rows.hashing import uniform
 from econml_cqc._rows.store import SMALL_SHARD
 
 _SLOPE_CELLS, _OUTER_CELLS = 3, 2
@@ -41,25 +41,27 @@ class Mapped:
     def copy(self) -> "Mapped":
         return Mapped(*(getattr(self, f.name).copy() for f in fields(self)))
 
+    def take(self, rows: Rows) -> "Mapped":
+        return Mapped(*(getattr(self, f.name)[rows] for f in fields(self)))
+
     def put(self, rows: np.ndarray, other: "Mapped") -> None:
         for f in fields(self):
             getattr(self, f.name)[rows] = getattr(other, f.name)
 
 
-def by_tables(sample: Sample, options: Options) -> Mapped:
-    """From out-of-fold tables of the four cells."""
+def by_tables(sample: Sample, control_ranges: np.ndarray, seed: int, threads: int) -> Mapped:
+    """From out-of-fold tables of the four cells.
+
+    `control_ranges`, (2, 2), has the controls' least and greatest outcomes, before and after.
+    """
     data, (low, high), scale = sample.data, sample.outcome, sample.scales[1]
-    position = high
-    if low is not high:
-        place = positions_in_ties([high, data.marked], data.weight, options.seed)
-        position = low + place * (high - low)
-    controls = data.outcome[data.marked == 0]
-    beyond = 1 * (data.outcome > controls.max()) - (data.outcome < controls.min())
-    least, most = np.quantile(data.outcome[data.marked == 1], [0, 1])
+    position = high if low is high else high - uniform(data.kept, seed) * (high - low)
+    (least_before, most_before), (least, most) = control_ranges
+    beyond = 1 * (data.outcome > most_before) - (data.outcome < least_before)
 
     def of_rows(rows: slice) -> Mapped:
         earlier, later, treated = (table[rows] for table in sample.tables[:3])
-        cell, own = data.marked[rows], np.c_[low[rows], high[rows], position[rows]]
+        cell, own = data.extras["cell"][rows], np.c_[low[rows], high[rows], position[rows]]
         mapped = np.where(cell[:, None] % 2, own, _carried(earlier, later, own))
         outcomes = np.where(cell[:, None] % 2, data.outcome[rows, None], scale.fold(mapped))
         # The end of an outermost tie lies past the tables, but cannot pass the controls' outcomes.
@@ -76,7 +78,7 @@ def by_tables(sample: Sample, options: Options) -> Mapped:
             *_terms(cell, rank, later, table.astype(np.float32), tables.cdf(treated, earlier)),
         )
 
-    parts = map_chunks(of_rows, len(sample), options.workers.threads, SMALL_SHARD)
+    parts = map_chunks(of_rows, len(sample), threads, SMALL_SHARD)
     return Mapped(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Mapped)))
 
 

@@ -11,7 +11,7 @@ from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Sample
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance import table as tables
-from econml_cqc._nuisance.crossfit import CrossFit
+from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.two_by_two import TwoByTwoModels
 
@@ -31,10 +31,9 @@ class Layout:
 
 
 def fit_cells(data: Dataset, layout: Layout, options: Options) -> tuple[Sample, CrossFit]:
-    """A sample whose marker is the cell, whose propensities are the cells', and whose arms are the
+    """A sample with the column "cell", whose propensities are the cells', and whose arms are the
     tables."""
-    arm = layout.table_of[layout.cell]
-    by_cell = replace(data, arm=arm, n_arms=len(layout.scales), marker=layout.cell)
+    by_cell = _by_cell(data, layout.cell, layout.table_of)
     unchosen = TwoByTwoModels(
         layout.classifiers,
         options.distribution,
@@ -45,11 +44,29 @@ def fit_cells(data: Dataset, layout: Layout, options: Options) -> tuple[Sample, 
         names=layout.names,
     )
     sample, models = nuisance_stage.fit_tables(by_cell, unchosen, options)
+    return _with_own_ranks(sample), models
+
+
+def predict_cells(
+    data: Dataset, cell: np.ndarray, table_of: np.ndarray, models: CrossFit
+) -> Sample:
+    """Such a sample, of rows that the models were not fitted to."""
+    chance, *by_table = models.predict(covariates_of(data))
+    scales, fold = models.all_models[0].scales, np.zeros(len(cell), dtype=int)
+    by_cell = _by_cell(data, cell, table_of)
+    return _with_own_ranks(Sample(by_cell, chance, tuple(by_table), scales, fold))
+
+
+def _by_cell(data: Dataset, cell: np.ndarray, table_of: np.ndarray) -> Dataset:
+    return replace(data, arm=table_of[cell], n_arms=int(table_of.max()) + 1).with_extras(cell=cell)
+
+
+def _with_own_ranks(sample: Sample) -> Sample:
     ranks = np.empty(len(sample))
-    for k in range(len(layout.scales)):
+    for k in np.unique(sample.data.arm):
         rows = np.flatnonzero(sample.data.arm == k)
         ranks[rows] = sample.ranks(k, rows)
-    return replace(sample, own_ranks=ranks), models
+    return replace(sample, own_ranks=ranks)
 
 
 def cell_shares(cell: np.ndarray, weight: np.ndarray) -> np.ndarray:

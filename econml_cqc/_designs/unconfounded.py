@@ -30,12 +30,13 @@ class Unconfounded(Design):
     empirical_in_cells = True
 
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        return nuisance_stage.fit_nuisances(data, options)
+        sample, models = nuisance_stage.fit_nuisances(data, options)
+        return sample.shared_with(models)
 
     def compare(
         self, sample: Sample, pair: Pair, options: Options, given_x: np.ndarray | None
     ) -> Comparison:
-        data, n = sample.data, len(sample)
+        data, n = sample.data, sample.whole.n_rows
         cancels = given_x is sample.propensity
         rough = [
             np.maximum((sample.arm_shares if given_x is None else given_x.T)[k], 1e-12)
@@ -60,8 +61,6 @@ class Unconfounded(Design):
         if own is not None:
             weight = weight if given_x is None else weight / rough[own]
             share, mass = weight * (data.arm == pair[own]), weight * chances[own]
-        total = mass.mean()
-        share, mass = share / total, mass / total
         scores = [
             AIPWScore(
                 sample.tables[k],

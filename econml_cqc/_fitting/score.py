@@ -21,7 +21,7 @@ def score(fit: Fit, data: Dataset) -> float:
     share their nuisances can be compared.
     """
     sample = fit.design.on_new_rows(data, fit.models)
-    if sample.arm_shares.min() == 0:
+    if np.bincount(data.arm, minlength=data.n_arms).min() == 0:
         raise ValueError("score needs rows from every arm that the fit had. Pass more rows.")
     return sample_loss(fit, sample)
 
@@ -36,7 +36,7 @@ def sample_loss(fit: Fit, sample: Sample, guide: Fit | None = None) -> float:
     options, losses = replace(fit.options, augmented=True), []
     for arm in range(1, data.n_arms):
         comparison = fit.design.compare(sample, (0, arm), options, propensity if cancels else None)
-        comparison = comparison.narrowed((scales[0], scales[arm]), data.arm == arm)
+        comparison = comparison.normalised().narrowed((scales[0], scales[arm]), data.arm == arm)
         leader = None if guide is None else guide.comparators[0, arm]
         own = fit.comparators[0, arm]
         if leader is None and own.cells is not None and own.cells_answer:

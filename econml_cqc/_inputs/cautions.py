@@ -17,7 +17,7 @@ _SAMPLE_ROWS = 5_000
 
 def find_cautions(data: Dataset, schema: Schema) -> list[str]:
     return [
-        *_about_arms(data, schema),
+        *(_about_arms(data, schema) if schema.arms_in_treatment else ()),
         *_about_clusters(data, schema),
         *_about_outliers(data, schema),
         *_about_width(data),
@@ -58,7 +58,7 @@ def _about_clusters(data: Dataset, schema: Schema) -> Iterator[str]:
     if n_clusters < _FEW_CLUSTERS:
         yield f"groups has only {n_clusters} clusters. {remedy}"
         return
-    for arm, label in enumerate(map(quote, schema.arms)):
+    for arm, label in enumerate(map(quote, schema.arms if schema.arms_in_treatment else ())):
         in_arm = np.count_nonzero(np.bincount(data.cluster[data.arm == arm]))
         if in_arm < _FEW_CLUSTERS_IN_ARM:
             yield f"Arm {label} is in only {in_arm} clusters of groups. {remedy}"

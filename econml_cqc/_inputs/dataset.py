@@ -1,6 +1,7 @@
 """The checked arrays that everything downstream works on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,25 +16,28 @@ class Dataset:
     arm: np.ndarray  # (n,) intp; 0 is the control
     modifiers: np.ndarray  # (n, dx) float64
     controls: np.ndarray  # (n, dw) float64; holds NaN only under allow_missing
-    weight: np.ndarray  # (n,) float64, with mean 1
+    weight: np.ndarray  # (n,) float64, with mean 1 over all the training rows
     cluster: np.ndarray | None  # (n,) intp, from 0 to G - 1
-    kept: np.ndarray  # (n,) positions among the caller's rows
+    kept: np.ndarray  # (n,) positions among the caller's rows, or in the whole source
     n_given: int
     n_arms: int
     # What the user's own models may need, to see the data as it was given.
     arms: tuple = ()
     columns: tuple[Columns, ...] = ()  # of X, then of W
-    marker: np.ndarray | None = None  # (n,) intp: the design's own column; see `markers`
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # the design's own, by argument
 
-    @property
-    def marked(self) -> np.ndarray:
-        if self.marker is None:
-            raise RuntimeError("These rows have no event, instrument or period.")
-        return self.marker
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"extras": {}} | state)
+
+    def with_extras(self, **columns: np.ndarray) -> "Dataset":
+        return replace(self, extras=self.extras | columns)
+
+    def rescaled(self) -> "Dataset":
+        """With weights of mean 1, for rows that are now the whole."""
+        return replace(self, weight=self.weight / self.weight.mean())
 
     def take(self, rows: np.ndarray | slice) -> "Dataset":
-        """Some rows, by position or mask, with weights rescaled and clusters renumbered."""
-        weight = self.weight[rows]
+        """Some rows, by position or mask, with the same weights and with clusters renumbered."""
         cluster = self.cluster
         return replace(
             self,
@@ -41,8 +45,8 @@ class Dataset:
             arm=self.arm[rows],
             modifiers=np.ascontiguousarray(self.modifiers[rows]),
             controls=np.ascontiguousarray(self.controls[rows]),
-            weight=weight / weight.mean() if weight.size else weight,
+            weight=self.weight[rows],
             cluster=None if cluster is None else np.unique(cluster[rows], return_inverse=True)[1],
             kept=self.kept[rows],
-            marker=None if self.marker is None else self.marker[rows],
+            extras={name: column[rows] for name, column in self.extras.items()},
         )

@@ -14,7 +14,8 @@ _SCREEN_ROWS = 256
 
 
 def check_estimable(data: Dataset, schema: Schema) -> None:
-    _check_arms(data, schema)
+    if schema.arms_in_treatment:
+        _check_arms(data, schema)
     _check_outcome(data.outcome)
     for matrix, columns in ((data.modifiers, schema.modifiers), (data.controls, schema.controls)):
         argument = columns.argument
@@ -25,7 +26,7 @@ def check_estimable(data: Dataset, schema: Schema) -> None:
                 f"or a rescaling of it. Leave it out of {argument}: covariates must be fixed "
                 "before the treatment."
             )
-        copy = _find_treatment(matrix, data)
+        copy = _find_treatment(matrix, data) if schema.arms_in_treatment else None
         if copy is not None:
             raise ValueError(
                 f"{argument} column {quote(columns.names[columns.source[copy]])} is the "
@@ -34,15 +35,23 @@ def check_estimable(data: Dataset, schema: Schema) -> None:
             )
 
 
-def check_unmarked(argument: str, data: Dataset, schema: Schema) -> None:
-    """Refuse a covariate that is a copy of the event, the instrument or the period."""
-    marked = replace(data, arm=data.marked, n_arms=2)
+def check_not_a_covariate(argument: str, data: Dataset, schema: Schema) -> None:
+    """Refuse a covariate that is a copy of this two-valued column of the design."""
+    by_column = replace(data, arm=data.extras[argument], n_arms=2)
     for matrix, columns in ((data.modifiers, schema.modifiers), (data.controls, schema.controls)):
-        if (copy := _find_treatment(matrix, marked)) is not None:
+        if (copy := _find_treatment(matrix, by_column)) is not None:
             raise ValueError(
                 f"{columns.argument} column {quote(columns.names[columns.source[copy]])} is "
                 f"{argument} under another name. Leave it out of {columns.argument}."
             )
+
+
+def check_several_clusters(data: Dataset, rows: np.ndarray, where: str) -> None:
+    if data.cluster is not None and np.ptp(data.cluster[rows]) == 0:
+        raise ValueError(
+            f"All the rows {where} are in one cluster of groups, so they cannot be told from that "
+            "cluster. Use finer groups, or none."
+        )
 
 
 def _check_arms(data: Dataset, schema: Schema) -> None:

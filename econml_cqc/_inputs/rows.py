@@ -1,5 +1,6 @@
 """The arguments of one call, paired row by row, without the rows of zero weight."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +15,10 @@ from econml_cqc._inputs.wording import count
 @dataclass(frozen=True)
 class Rows:
     tables: dict[str, Table]  # by argument; those not given are absent
-    weight: np.ndarray
+    weight: np.ndarray  # with mean 1
     kept: np.ndarray
     n_given: int
+    weight_unit: float = 1.0  # the sample_weight that became 1
 
     def name(self, argument: str) -> str:
         return (self.tables[argument].names or (argument,))[0]
@@ -39,46 +41,44 @@ class Rows:
         return pd.factorize(self.labels("groups").codes)[0]
 
 
-def read_rows(
-    Y: Any, T: Any, X: Any, W: Any, sample_weight: Any, groups: Any = None, **marker: Any
-) -> Rows:
-    tables = {"Y": read_vector(Y, "Y"), "T": read_vector(T, "T")}
-    for argument, given, read in (
-        ("X", X, read_table),
-        ("W", W, read_table),
-        ("sample_weight", sample_weight, read_vector),
-        ("groups", groups, read_vector),
-        *((name, given, _read_marker) for name, given in marker.items()),
-    ):
-        if isinstance(given, str) or (read is read_table and _is_list_of_names(given, tables["Y"])):
+Reader = Callable[[Any, str], Table]
+_OPTIONAL: dict[str, Reader] = {
+    "X": read_table,
+    "W": read_table,
+    "sample_weight": read_vector,
+    "groups": read_vector,
+}
+
+
+def read_rows(given: Mapping[str, Any], readers: Mapping[str, Reader] | None = None) -> Rows:
+    """`given` holds the data by argument. Any but X, W, the weights and the groups is required."""
+    tables, readers = {"Y": read_vector(given["Y"], "Y")}, {**_OPTIONAL, **(readers or {})}
+    for argument, column in given.items():
+        if argument == "Y" or (column is None and argument in _OPTIONAL):
+            continue
+        read = readers.get(argument, read_vector)
+        names = read is read_table and _is_list_of_names(column, tables["Y"])
+        if names or (isinstance(column, str) and argument in readers):
             raise ValueError(
-                f"{argument} is {given!r}, but must hold the values themselves. Pass "
-                f"data[{given!r}]."
+                f"{argument} is {column!r}, but must hold the values themselves. Pass "
+                f"data[{column!r}]."
             )
-        if given is not None:
-            tables[argument] = read(given, argument)
+        tables[argument] = read(column, argument)
     check_same_rows(list(tables.values()))
     n_given = tables["Y"].n_rows
     if n_given == 0:
         raise ValueError("Y has no rows. Check any filter that was applied to the data.")
-    if sample_weight is None:
+    if "sample_weight" not in tables:
         return Rows(tables, np.ones(n_given), np.arange(n_given), n_given)
 
     weight = _read_weight(tables.pop("sample_weight"))
+    largest = weight.max()
+    weight = weight / largest
     kept = np.flatnonzero(weight)
     if len(kept) < n_given:
         tables = {argument: table.take(kept) for argument, table in tables.items()}
         weight = weight[kept]
-    return Rows(tables, weight / weight.mean(), kept, n_given)
-
-
-def _read_marker(given: Any, argument: str) -> Table:
-    if argument == "Z" and len((table := read_table(given, argument)).columns) > 1:
-        raise ValueError(
-            f"Z has {len(table.columns)} columns, but the comparator takes one binary instrument. "
-            "Choose one, and put the others in W; or combine them into one offer."
-        )
-    return read_vector(given, argument)
+    return Rows(tables, weight / weight.mean(), kept, n_given, float(largest * weight.mean()))
 
 
 def _is_list_of_names(given: Any, outcome: Table) -> bool:
@@ -104,4 +104,4 @@ def _read_weight(table: Table) -> np.ndarray:
         )
     if weight.max() == 0:
         raise ValueError(f"{table.where(0)} is zero in every row. Give some rows a weight.")
-    return weight / weight.max()
+    return weight

@@ -1,12 +1,17 @@
 """What a fit remembers about the form of its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from econml_cqc._inputs.arms import find_arm
 from econml_cqc._inputs.columns import Columns
 from econml_cqc._inputs.dataset import Dataset
+from econml_cqc._inputs.extras import ExtraCoding
 from econml_cqc._inputs.rows import read_rows
+
+_UNNAMED = ""
 
 
 @dataclass(frozen=True)
@@ -18,8 +23,21 @@ class Schema:
     arms: tuple  # labels as they appear in T, control first
     modifiers: Columns
     controls: Columns
-    marker_name: str | None = None  # of the design's own column
-    marker_levels: tuple = ()
+    extras: dict[str, ExtraCoding] = field(default_factory=dict)  # the design's own, by argument
+    weight_unit: float = 1.0  # the mean of the training rows' sample_weight
+    arms_in_treatment: bool = True  # if not, the design says which arm a row is in
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Formats 1 and 2 knew of at most one further column, and did not record its argument."""
+        name, levels = state.pop("marker_name", None), state.pop("marker_levels", ())
+        unnamed = {} if name is None else {_UNNAMED: ExtraCoding(name, levels)}
+        vars(self).update({"extras": unnamed} | state)
+
+    def coding_of(self, argument: str) -> ExtraCoding:
+        return self.extras[_UNNAMED if _UNNAMED in self.extras else argument]
+
+    def levels_of(self, argument: str) -> tuple:
+        return self.coding_of(argument).levels or ()
 
     def arm_pair(self, T0: Any = None, T1: Any = None) -> tuple[int, int]:
         """The positions of two arms. One left out is its default, unless the other took that."""
@@ -32,23 +50,35 @@ class Schema:
         return base, target
 
     def check_new_data(
-        self, Y: Any, T: Any, X: Any = None, W: Any = None, sample_weight: Any = None, **marker: Any
+        self,
+        Y: Any,
+        T: Any = None,
+        X: Any = None,
+        W: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        **extras: Any,
     ) -> Dataset:
-        """Check rows to be scored, and encode them as the training rows were."""
-        rows = read_rows(Y, T, X, W, sample_weight, **marker)
-        remedy = "Pass only rows in the arms that the fit had."
-        marks = [
-            rows.labels(name).recode(self.marker_levels, name, "Recode it.") for name in marker
-        ]
+        """Check rows to be scored, and encode them as the training rows were, weights included."""
+        if T is not None and not self.arms_in_treatment:
+            extras["T"] = T
+        given = {"Y": Y, "T": T} if self.arms_in_treatment else {"Y": Y}
+        given |= {"X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
+        rows = read_rows(given | extras)
+        outcome, arm = rows.outcome(), np.zeros(len(rows.kept), np.intp)
+        if self.arms_in_treatment:
+            remedy = "Pass only rows in the arms that the fit had."
+            arm = rows.labels("T").recode(self.arms, "T", remedy)
+        unit = 1.0 if sample_weight is None else rows.weight_unit / self.weight_unit
         return Dataset(
-            outcome=rows.outcome(),
-            arm=rows.labels("T").recode(self.arms, "T", remedy),
+            outcome=outcome,
+            arm=arm,
             modifiers=self.modifiers.encode(rows.tables.get("X"), len(rows.kept)),
             controls=self.controls.encode(rows.tables.get("W"), len(rows.kept)),
-            weight=rows.weight,
-            cluster=None,
+            weight=rows.weight * unit,
+            cluster=rows.clusters(),
             kept=rows.kept,
             n_given=rows.n_given,
             n_arms=len(self.arms),
-            marker=marks[0] if marks else None,
+            extras={name: self.coding_of(name).encode(rows, name) for name in extras},
         )

@@ -1,14 +1,16 @@
 """Checking the arguments of `fit`."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from econml_cqc._inputs.arms import learn_arms
 from econml_cqc._inputs.cautions import find_cautions
 from econml_cqc._inputs.columns import learn_columns
 from econml_cqc._inputs.dataset import Dataset
-from econml_cqc._inputs.markers import check_marked, order_levels
-from econml_cqc._inputs.refusals import check_estimable, check_unmarked
+from econml_cqc._inputs.extras import ExtraColumn
+from econml_cqc._inputs.refusals import check_estimable
 from econml_cqc._inputs.rows import read_rows
 from econml_cqc._inputs.schema import Schema
 
@@ -23,29 +25,49 @@ def check_training_data(
     *,
     categories: Any = "auto",
     allow_missing: bool = False,
-    **marker: Any,
 ) -> tuple[Dataset, Schema, list[str]]:
     """The data as arrays, what to remember of its form, and warnings for the caller to issue.
 
-    `marker` is `event`, `Z` or `post`. Raises `ValueError` for data that cannot give a sound
-    answer.
+    Raises `ValueError` for data that cannot give a sound answer.
     """
-    for argument, given in marker.items():
-        if given is None:
-            raise ValueError(f"{argument} is None. Pass one value for each row of Y.")
-    rows = read_rows(Y, T, X, W, sample_weight, groups, **marker)
-    n_rows = len(rows.kept)
-    outcome = rows.outcome()
-    treatment = rows.labels("T")
-    arms, messages = learn_arms(treatment, categories)
+    given = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
+    data, schema, messages = read_training_data(given, categories, allow_missing)
+    check_estimable(data, schema)
+    return data, schema, messages + find_cautions(data, schema)
+
+
+def read_training_data(
+    given: Mapping[str, Any],
+    categories: Any,
+    allow_missing: bool,
+    extras: Sequence[ExtraColumn] = (),
+    fixed_arms: tuple | None = None,
+) -> tuple[Dataset, Schema, list[str]]:
+    """As `check_training_data`, but it judges only the form of the data.
+
+    With `fixed_arms`, no arms are read from T, and every row is left in the first of those.
+    """
+    for column in extras:
+        if given.get(column.argument) is None:
+            raise ValueError(f"{column.argument} is None. Pass one value for each row of Y.")
+    rows = read_rows(given, {column.argument: column.read for column in extras})
+    n_rows, outcome = len(rows.kept), rows.outcome()
+    messages: list[str] = []
+    if fixed_arms is None:
+        treatment = rows.labels("T")
+        arms, messages = learn_arms(treatment, categories)
+        arm = treatment.recode(arms, "T", "List every arm in categories.")
+    else:
+        arms, arm = fixed_arms, np.zeros(n_rows, np.intp)
     x_table, w_table = rows.tables.get("X"), rows.tables.get("W")
     x_columns, modifiers = learn_columns(x_table, "X", n_rows)
     w_columns, controls = learn_columns(
         w_table, "W", n_rows, allow_missing=allow_missing, known=x_table
     )
+    codings = {column.argument: column.learn(rows) for column in extras}
     data = Dataset(
         outcome=outcome,
-        arm=treatment.recode(arms, "T", "List every arm in categories."),
+        arm=arm,
         modifiers=modifiers,
         controls=controls,
         weight=rows.weight,
@@ -55,14 +77,16 @@ def check_training_data(
         n_arms=len(arms),
         arms=arms,
         columns=(x_columns, w_columns),
+        extras={name: coding.encode(rows, name) for name, coding in codings.items()},
     )
-    schema = Schema(rows.name("Y"), rows.name("T"), arms, x_columns, w_columns)
-    for argument in marker:
-        found = rows.labels(argument)
-        levels = order_levels(argument, found)
-        data = replace(data, marker=found.recode(levels, argument, ""))
-        schema = replace(schema, marker_name=rows.name(argument), marker_levels=levels)
-        check_marked(argument, data, schema)
-        check_unmarked(argument, data, schema)
-    check_estimable(data, schema)
-    return data, schema, messages + find_cautions(data, schema)
+    schema = Schema(
+        outcome_name=rows.name("Y"),
+        treatment_name=rows.name("T") if "T" in rows.tables else "treatment",
+        arms=arms,
+        modifiers=x_columns,
+        controls=w_columns,
+        extras=codings,
+        weight_unit=rows.weight_unit,
+        arms_in_treatment=fixed_arms is None,
+    )
+    return data, schema, messages

@@ -91,7 +91,10 @@ class ModelFree:
     def _compare(self, sample: Sample) -> None:
         # Without overlap weights nothing cancels 1/π, so a floor of 0 is only for the final stage.
         floored = replace(self.options, min_propensity=self.options.min_propensity or None)
-        self.sample, self.comparison = sample, self.design.compare(sample, self.pair, floored, None)
+        self.sample, self.comparison = (
+            sample,
+            self.design.compare(sample, self.pair, floored, None).normalised(),
+        )
         self.scores = self.comparison.untreated, self.comparison.treated
         self.share = self.comparison.treated.population_weight
 

@@ -86,8 +86,8 @@ def cross_fit(
         "outcome": unfolded,
         "weight": data.weight,
     }
-    optional = {"cluster": data.cluster, "marker": data.marker}
-    arrays |= {name: values for name, values in optional.items() if values is not None}
+    arrays |= {} if data.cluster is None else {"cluster": data.cluster}
+    arrays |= {name: data.extras[name] for name in unchosen.extras}
     chosen = replace(unchosen, threads=workers.threads).train(True, repetitions[0], **arrays)
     tasks = [fold for folds in repetitions for fold in folds]
     chosen.threads = 1 if workers.use_ray else max(1, workers.threads // len(tasks))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from econml.sklearn_extensions.model_selection import ModelSelector
@@ -41,6 +41,10 @@ class NuisanceModels(ModelSelector):
     """Whether the distribution models were chosen together, and may share trees."""
     arms: tuple = ()
     columns: tuple[Columns, ...] = ()
+    whole: Any = None
+    """The design's constants of all the training rows. Every fold's models carry them."""
+    extras: ClassVar[tuple[str, ...]] = ()
+    """The columns of `Dataset.extras` that `train`, `predict` and `score` are given."""
 
     def train(
         self,
@@ -52,10 +56,10 @@ class NuisanceModels(ModelSelector):
         outcome: np.ndarray,
         weight: np.ndarray,
         cluster: np.ndarray | None = None,
-        marker: np.ndarray | None = None,
+        cell: np.ndarray | None = None,
     ) -> "NuisanceModels":
-        """`arm` says which table models a row. The propensity is of `marker`, if there is one."""
-        label = arm if marker is None else marker
+        """`arm` says which table models a row. The propensity is of `cell`, if there is one."""
+        label = arm if cell is None else cell
         members = [np.flatnonzero(arm == k) for k in range(len(self.scales))]
         if is_selecting and folds:
             self.propensity = self._choose_propensity(folds, covariates, label, weight, cluster)
@@ -112,7 +116,7 @@ class NuisanceModels(ModelSelector):
                 table = scale.fold(model.table(covariates[own]))
                 loss = pinball_loss(table, LEVELS, scale.fold(outcome[own]), weight[own])
                 pinball += loss * weight[own].sum() / weight.sum()
-        label = data.get("marker", data["arm"])[rows]
+        label = data.get("cell", data["arm"])[rows]
         return -log_loss(self.propensity, covariates, label, weight), -pinball
 
     @property

@@ -71,6 +71,7 @@ class TwoByTwoModels(NuisanceModels):
     """`propensity` starts as the user's two settings, and `arms` as the two factors' labels."""
 
     names: tuple[str, str] = ("", "")
+    extras = ("cell",)
 
     @property
     def _n_labels(self) -> int:

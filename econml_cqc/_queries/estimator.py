@@ -1,7 +1,6 @@
 """What `CQCLearner`, `CQCIV` and `CQCDiD` share: all but their arguments and their design."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
@@ -15,7 +14,7 @@ from econml_cqc._designs.options import Options, resolve
 from econml_cqc._fitting import pipeline
 from econml_cqc._fitting.choice import choose_final
 from econml_cqc._inference.bootstrap import bootstrap, count_draws
-from econml_cqc._inputs import Dataset, Schema, check_training_data
+from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.featurizer import supplied_featurizer
 from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._queries.attributes import FittedAttributes
@@ -66,7 +65,7 @@ class BaseCQC(
                 f"inference={inference!r} refits the nuisances too, so it needs fit, not "
                 "refit_final."
             )
-        options, schema = self._options(earlier.diagnostics.horizon is not None), earlier.schema
+        options, schema = self._options(earlier.design.survival_models), earlier.schema
         with single_threaded_blas():
             modifiers = sample.data.modifiers
             features = learn_features(modifiers, schema, options)
@@ -116,17 +115,15 @@ class BaseCQC(
     def _fit_rows(
         self: Self,
         rows: dict[str, Any],
-        design_for: Callable[[Dataset], Design],
+        design: Design,
         cache_values: bool,
         inference: Any,
     ) -> Self:
         """`rows` holds the data, by the names that `fit` gives them."""
-        options, draws = self._options("event" in rows), count_draws(inference)
+        options, draws = self._options(design.survival_models), count_draws(inference)
         with single_threaded_blas():
-            data, schema, cautions = check_training_data(
-                **rows, categories=self.categories, allow_missing=self.allow_missing
-            )
-            design, features = design_for(data), learn_features(data.modifiers, schema, options)
+            data, schema, cautions = design.read(rows, self.categories, self.allow_missing)
+            design, features = design.settled(data), learn_features(data.modifiers, schema, options)
             # The arrays may be the caller's own, which they are free to change afterwards.
             data = copy.deepcopy(data) if cache_values else data
             sample, models = design.fit_nuisances(data, options)

@@ -85,6 +85,10 @@ class CDFScore(ABC):
         """w and r, (n,) each, where ∫ y dψ = target weight·expected + w·r in the data's units."""
         return self.inverse_weight, outcome - expected
 
+    def scaled(self, factor: float) -> "CDFScore":
+        """ψ, and every weight, times a positive number."""
+        raise NotImplementedError
+
     def with_nuisance(self) -> "CDFScore":
         """The doubly robust form, if this is inverse probability weighting."""
         return self
@@ -130,6 +134,10 @@ class AIPWScore(CDFScore):
 
     def narrowed(self, scale: OutcomeScale, low: np.ndarray, high: np.ndarray) -> "AIPWScore":
         return replace(self, table=scale.narrow(self.table), low=low, high=high)
+
+    def scaled(self, factor: float) -> "AIPWScore":
+        names = ("target_weight", "inverse_weight", "rms_weight")
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
 
     def with_nuisance(self) -> "AIPWScore":
         return replace(self, augmented=True)

@@ -57,6 +57,10 @@ class PiecewiseScore(CDFScore):
         }
         return replace(self, **ends)
 
+    def scaled(self, factor: float) -> "PiecewiseScore":
+        names = ("jump", "values", "target_weight", "mass", "inverse_weight", "rms_weight")
+        return replace(self, **{name: getattr(self, name) * float(factor) for name in names})
+
     def cdf(self, values: np.ndarray) -> np.ndarray:
         return line_kernels.heights(*self._line(), tables.as_points(values, len(self)))
 

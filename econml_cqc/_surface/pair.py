@@ -119,7 +119,7 @@ class FinalStage:
     def fit_curve(self, pair: Pair, searching: bool) -> CurveFit:
         """The smooth g alone; if `searching`, with the terms that its basis lacks."""
         sample, features, standardised = self.sample, self.features, self.standardised
-        comparison = self.design.compare(sample, pair, self.options, self.given_x)
+        comparison = self.design.compare(sample, pair, self.options, self.given_x).normalised()
         if not searching or features.structure is None:
             return self._solve(pair, comparison, features, standardised)
         rows = self.options.store.spaced_sample(

@@ -45,7 +45,7 @@ class SmoothedBaseline(Baseline):
         chance = np.empty((len(kept), data.n_arms))
         tables = np.empty((data.n_arms, len(kept), len(LEVELS)), np.float32)
         for train, test in make_folds(self._checked_cv(), data, rng):
-            training, kept[test] = data.take(train), True
+            training, kept[test] = data.take(train).rescaled(), True
             propensity = SuppliedPropensity(
                 self._classifier(), data.n_arms, seed, data.arms, columns=data.columns
             )
@@ -57,7 +57,7 @@ class SmoothedBaseline(Baseline):
                 model = fit_distribution(self.model_distribution, training, arm, self._scale, seed)
                 tables[arm, test] = model.table(covariates[test])
 
-        self._rows = rows = data.take(kept)
+        self._rows = rows = data.take(kept).rescaled()
         own = np.maximum(chance[kept, rows.arm], floor)
         if not (own > 0).all():
             raise ValueError(

@@ -16,7 +16,6 @@ class Transported(Unconfounded):
     def compare(self, sample, pair, options, given_x):
         found = super().compare(sample, pair, options, given_x)
         ratio = np.exp(sample.data.controls[:, 0])
-        ratio /= np.mean(ratio * found.mass)
         untreated, treated = (
             replace(
                 score,

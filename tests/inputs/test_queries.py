@@ -102,7 +102,7 @@ def test_bad_arms(T1, pattern):
 def test_new_data_may_be_small_but_must_match():
     schema = schema_for(["none", "low", "high"])
     data = schema.check_new_data([1, 1, np.nan], ["high", "high", "?"], None, None, [2, 6, 0])
-    assert (list(data.arm), list(data.weight), data.n_arms) == ([2, 2], [0.5, 1.5], 3)
+    assert (list(data.arm), list(data.weight), data.n_arms) == ([2, 2], [2, 6], 3)
     with pytest.raises(ValueError, match="T holds 'other'"):
         schema.check_new_data([1], ["other"])
     with pytest.raises(ValueError, match="the fit had no W"):

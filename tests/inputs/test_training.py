@@ -4,6 +4,7 @@ import datetime
 import pickle
 import re
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -102,7 +103,8 @@ def test_zero_weight_rows_are_gone_before_anything_is_judged():
     keep = weight > 0
     subset = {name: value[keep] for name, value in arguments.items()}
     expected, expected_schema, _ = check(**subset, W=W[keep], sample_weight=weight[keep] * 3.0)
-    assert schema == expected_schema
+    assert schema == replace(expected_schema, weight_unit=schema.weight_unit)
+    assert 3 * schema.weight_unit == pytest.approx(expected_schema.weight_unit)
     for name in ("outcome", "arm", "modifiers", "controls", "weight", "cluster"):
         assert_allclose(getattr(data, name), getattr(expected, name), rtol=1e-14)
     assert_array_equal(data.kept, ROW[keep])
@@ -117,7 +119,8 @@ def test_take_keeps_the_invariants():
     assert_array_equal(part.cluster, [0, 0, 1])
     assert_array_equal(part.kept, [10, 11, 50])
     assert_array_equal(part.modifiers, X[[10, 11, 50]])
-    assert_allclose(part.weight, np.array([11, 12, 51]) * 3 / 74)
+    assert_array_equal(part.weight, data.weight[[10, 11, 50]])
+    assert_allclose(part.rescaled().weight, np.array([11, 12, 51]) * 3 / 74)
 
 
 def test_a_column_in_both_is_kept_in_x_only():

@@ -28,7 +28,8 @@ def choose_horizon(horizon: Any, data: Dataset) -> float:
     """`horizon`, checked against the follow-up; or for "auto", the last time that every arm has."""
     members = [data.arm == arm for arm in range(data.n_arms)]
     curves = [
-        kaplan_meier(data.outcome[own], data.marked[own], data.weight[own]) for own in members
+        kaplan_meier(data.outcome[own], data.extras["event"][own], data.weight[own])
+        for own in members
     ]
     if isinstance(horizon, str):
         horizon = min(data.outcome.max(), *(curve.last_time(_LEAST_FOLLOWED) for curve in curves))
@@ -39,7 +40,7 @@ def choose_horizon(horizon: Any, data: Dataset) -> float:
                 f"horizon={horizon!r} lies beyond the follow-up of arm {quote(label)}, which ends "
                 f"at {curve.last_time():g}. Pass at most {last:g}, or 'auto'."
             )
-        events = int(np.sum(data.marked[own] * (data.outcome[own] <= horizon)))
+        events = int(np.sum(data.extras["event"][own] * (data.outcome[own] <= horizon)))
         if events < MIN_ARM_ROWS:
             raise ValueError(
                 f"Arm {quote(label)} has {count(events, 'event')} up to the horizon of "

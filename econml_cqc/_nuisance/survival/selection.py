@@ -26,15 +26,16 @@ from econml_cqc._numeric.parallel import map_threads
 class SurvivalModels(NuisanceModels):
     """A propensity model, and for each arm a model of the time and one of the censoring.
 
-    The outcome is the time in its own units, and the marker is the event.
+    The outcome is the time in its own units.
     """
 
     censoring: Any
     grid: TimeGrid
+    extras = ("event",)
 
     def train(self, is_selecting: bool, folds: list[Fold] | None, **data: Any) -> "SurvivalModels":  # type: ignore[override]
         covariates, arm, weight = data["covariates"], data["arm"], data["weight"]
-        cluster, times = data.get("cluster"), np.c_[data["outcome"], data["marker"]]
+        cluster, times = data.get("cluster"), np.c_[data["outcome"], data["event"]]
         members = [np.flatnonzero(arm == k) for k in range(len(self.scales))]
         known = covariates, times, weight, cluster
         if is_selecting and folds:
@@ -66,7 +67,7 @@ class SurvivalModels(NuisanceModels):
         """Minus the log losses of the arm, and of the time's bin."""
         rows = spaced_rows(len(data["arm"]), SCORED_ROWS)
         covariates, arm, weight = (data[name][rows] for name in ("covariates", "arm", "weight"))
-        times, total = np.c_[data["outcome"], data["marker"]][rows], 0.0
+        times, total = np.c_[data["outcome"], data["event"]][rows], 0.0
         for k, model in enumerate(self.distributions):
             if (own := arm == k).any():
                 total += _total_loss(model, covariates[own], times[own], weight[own])

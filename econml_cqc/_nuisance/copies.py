@@ -1,6 +1,9 @@
 """Fitting a copy of a user's model, with the fit's seed, weights and clusters."""
 
+import inspect
 from contextlib import suppress
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,13 +14,15 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import BaggingClassifier, BaggingRegressor, VotingClassifier, VotingRegressor
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from econml_cqc._nuisance import wrappers
-from econml_cqc._nuisance.inner_folds import keeping_clusters_whole
+from econml_cqc._nuisance.inner_folds import DEFAULT_FOLDS, ShuffledFolds, keeping_clusters_whole
 
 _WEIGHT = "sample_weight"
+_SEED_NAMES = ("random_state", "random_seed", "seed")
 # These hand weights to their members under the plain name, or not at all.
 _ENSEMBLES = (
     *wrappers.STACKS,
@@ -30,17 +35,42 @@ _ENSEMBLES = (
 
 
 def seeded_copy(model: Any, seed: int) -> Any:
-    """An unfitted copy, in which every `random_state` that was left open is fixed."""
+    """An unfitted copy, in which every source of randomness that was left open is seeded."""
     model = clone(model, safe=False)
     for part in wrappers.contents(model):
         if wrappers.is_estimator(part):
-            if part.get_params(deep=False).get("random_state", 0) is None:
-                part.set_params(random_state=seed)
+            if settings := _seeded_settings(part, seed):
+                part.set_params(**settings)
         elif getattr(part, "__dict__", {}).get("random_state", 0) is None and getattr(
             part, "shuffle", True
         ):
             part.random_state = seed  # a splitter inside a search
     return model
+
+
+def _seeded_settings(part: Any, seed: int) -> dict[str, Any]:
+    settings = part.get_params(deep=False)
+    seeded: dict[str, Any] = {}
+    for name, value in settings.items():
+        if name in _SEED_NAMES and value is None:
+            seeded[name] = seed
+        elif name == "score_func" and _takes_open_seed(value):  # such as mutual information
+            seeded[name] = partial(value, random_state=seed)
+    # From scikit-learn 1.9 this encoder shuffles unseeded, unless it is given a splitter.
+    if (
+        isinstance(part, TargetEncoder)
+        and settings.get("random_state", "deprecated") == "deprecated"
+        and settings.get("shuffle", True)
+        and isinstance(part.cv, Integral | None)
+    ):
+        seeded["cv"] = ShuffledFolds(part.cv or DEFAULT_FOLDS, seed, part.target_type)
+    return seeded
+
+
+def _takes_open_seed(function: Any) -> bool:
+    with suppress(TypeError, ValueError, KeyError):
+        return inspect.signature(function).parameters["random_state"].default is None
+    return False
 
 
 def fit_copy(

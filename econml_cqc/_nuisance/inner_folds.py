@@ -5,6 +5,7 @@ Few such models take `groups`, so they are handed their folds as a list, as Econ
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -13,13 +14,32 @@ from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.ensemble import VotingClassifier, VotingRegressor
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import KFold, StratifiedKFold
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import TargetEncoder
+from sklearn.utils.multiclass import type_of_target
 
 from econml_cqc._nuisance.wrappers import is_frozen
 
-_DEFAULT_FOLDS = 5
+DEFAULT_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class ShuffledFolds:
+    """The folds that a `TargetEncoder` makes from a number, but with a seed."""
+
+    n_splits: int
+    seed: int
+    target_type: str
+
+    def split(self, X: Any, y: Any, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        classes = self.target_type != "continuous" and type_of_target(y) != "continuous"
+        splitter = StratifiedKFold if classes else KFold
+        return splitter(self.n_splits, shuffle=True, random_state=self.seed).split(X, y)
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        return self.n_splits
 
 
 @contextmanager
@@ -49,6 +69,8 @@ def reads_groups(splitter: Any) -> bool:
 
 def _folds(model: Any, data: Any, label: np.ndarray, cluster: np.ndarray) -> list | None:
     cv = model.cv
+    if isinstance(cv, ShuffledFolds):
+        return _dealt(label, cluster, cv.n_splits)
     if hasattr(cv, "split") and not isinstance(cv, str):
         return list(cv.split(data, label, cluster)) if reads_groups(cv) else None
     # Only these libraries' models are known to take a list wherever they take a number.
@@ -57,8 +79,13 @@ def _folds(model: Any, data: Any, label: np.ndarray, cluster: np.ndarray) -> lis
         return None
     if cv is None and isinstance(model, RidgeCV):
         return None  # it solves for leave-one-out directly, and has no folds
+    return _dealt(label, cluster, DEFAULT_FOLDS if cv is None else int(cv))
+
+
+def _dealt(label: np.ndarray, cluster: np.ndarray, n_splits: int) -> list | None:
+    """Folds of whole clusters, if there are two clusters or more."""
     unit = np.unique(cluster, return_inverse=True)[1]
-    count = min(_DEFAULT_FOLDS if cv is None else int(cv), unit.max() + 1)
+    count = min(n_splits, unit.max() + 1)
     if count < 2:
         return None
     # Dealing the clusters in the order of their mean label stratifies the folds.

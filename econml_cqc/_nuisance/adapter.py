@@ -18,6 +18,11 @@ class Supplied:
     columns: tuple[Columns, ...] = field(default=(), kw_only=True)
     view: View = field(default=View(), kw_only=True)
 
+    @property
+    def argument(self) -> str:
+        """The estimator's argument that the model came from, for messages."""
+        raise NotImplementedError
+
     def fitted(
         self: Adapter,
         covariates: np.ndarray,
@@ -26,15 +31,18 @@ class Supplied:
         cluster: np.ndarray | None = None,
     ) -> Adapter:
         """A fitted copy, which keeps the first view of the covariates that the model took."""
-        views = views_for(self.model, self.columns)
+        views = self._views()
 
         def attempt(view: View) -> Adapter:
             fitted = replace(self, view=view)._fitted(covariates, label, weight, cluster)
-            if view is not views[-1]:
+            if len(views) > 1:
                 fitted._predict(covariates[:2].copy())
             return fitted
 
         return first_that_works(views, attempt)
+
+    def _views(self) -> list[View]:
+        return views_for(self.model, self.columns, self.argument)
 
     def _fitted(
         self, covariates: np.ndarray, label: np.ndarray, weight: np.ndarray, cluster: Any

@@ -13,6 +13,7 @@ from sklearn.compose import ColumnTransformer, make_column_selector
 from econml_cqc._inputs import Columns
 from econml_cqc._inputs.views import Kind, View, has_names
 from econml_cqc._nuisance import wrappers
+from econml_cqc._nuisance.frozen import frozen_views
 
 Result = TypeVar("Result")
 
@@ -30,17 +31,15 @@ _READ_BOTH_ALIKE = (
 )
 
 
-def views_for(model: Any, columns: tuple[Columns, ...]) -> list[View]:
+def views_for(model: Any, columns: tuple[Columns, ...], argument: str) -> list[View]:
     """The views to try for a nuisance model, best first."""
+    if views := frozen_views(model, columns, argument):
+        return views
     if not has_names(columns):
         return [View()]
     parts = list(wrappers.contents(model, into_frozen=True))
-    frozen = [part for part in parts if wrappers.is_frozen(part)]
     kinds: tuple[Kind, ...] = ("encoded", "array", "own")
-    if any(hasattr(part, "feature_names_in_") for part in frozen):
-        order = tuple(getattr(model, "feature_names_in_", ())) if model is frozen[0] else ()
-        return [View(columns, "own", order), View(columns, "encoded", order), View()]
-    if frozen or not all(map(_reads_both_alike, parts)):
+    if any(map(wrappers.is_frozen, parts)) or not all(map(_reads_both_alike, parts)):
         kinds = ("array", "own", "encoded")
     elif picks_by_type(model) or any(map(_picks_by_name, parts)):
         kinds = ("own", "encoded", "array")

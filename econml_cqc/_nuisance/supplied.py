@@ -39,6 +39,10 @@ class _SuppliedDistribution(Supplied):
     scale: OutcomeScale
     seed: int
 
+    @property
+    def argument(self) -> str:
+        return "model_distribution"
+
     def table(self, covariates: np.ndarray) -> np.ndarray:
         return self._predict(covariates)
 
@@ -56,7 +60,7 @@ class _SuppliedDistribution(Supplied):
         return self.view(covariates) if ours else super()._shown(covariates)
 
     def _finite(self, values: Any, *shape: int) -> np.ndarray:
-        return checked_prediction("model_distribution", self.model, values, shape)
+        return checked_prediction(self.argument, self.model, values, shape)
 
 
 @dataclass(frozen=True, repr=False)

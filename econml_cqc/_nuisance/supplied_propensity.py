@@ -23,12 +23,14 @@ class SuppliedPropensity(Supplied):
     places: tuple[int, ...] = ()
     """Each arm's column in the model's probabilities."""
 
+    @property
+    def argument(self) -> str:
+        return "model_propensity"
+
     def predict_proba(self, covariates: np.ndarray) -> np.ndarray:
         chance = self.model.predict_proba(self._shown(covariates))
         width = len(self.model.classes_) if self.places else self.n_arms
-        chance = checked_prediction(
-            "model_propensity", self.model, chance, (len(covariates), width)
-        )
+        chance = checked_prediction(self.argument, self.model, chance, (len(covariates), width))
         if self.places:
             chance = chance[:, self.places]
         if width > self.n_arms:  # it knows arms that these rows cannot be in

@@ -20,6 +20,26 @@ def is_frozen(model: Any) -> bool:
     return hasattr(type(model), "__sklearn_clone__") and model.__sklearn_clone__() is model
 
 
+def unfrozen(model: Any) -> Any:
+    """The fitted model inside a `FrozenEstimator`; any other model as it is."""
+    wraps = is_frozen(model) and is_estimator(model)
+    settings = model.get_params(deep=False) if wraps else {}
+    return settings["estimator"] if list(settings) == ["estimator"] else model
+
+
+def children(model: Any) -> list[Any]:
+    """The models among this one's settings, lists and grids, but not those within them."""
+
+    def models_in(value: Any) -> list[Any]:
+        if isinstance(value, Mapping):
+            value = list(value.values())
+        if isinstance(value, list | tuple):
+            return [inner for item in value for inner in models_in(item)]
+        return [value] if is_estimator(value) else []
+
+    return models_in(model.get_params(deep=False)) if is_estimator(model) else []
+
+
 def contents(value: Any, into_frozen: bool = False) -> Iterator[Any]:
     """`value` and every setting below it. Unlike `get_params`, this goes into lists and grids."""
     if not into_frozen and is_frozen(value):

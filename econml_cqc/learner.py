@@ -1,6 +1,6 @@
 """`CQCLearner`: the estimator that users construct and fit."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from econml_cqc._distributed.entry import DatasetFitting
 from econml_cqc._fitting.score import score
 from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._queries.estimator import BaseCQC
-from econml_cqc._searches import refuse_default_scoring
 
 
 class CQCLearner(DatasetFitting, BaseCQC):
@@ -67,6 +66,7 @@ class CQCLearner(DatasetFitting, BaseCQC):
     """
 
     _design: Design = Unconfounded()
+    _dowhy_wrapper: ClassVar[type]  # set by `dowhy_plugin`, which is built on this module
     # Learners that were stored before these were arguments fall back on them.
     model_censoring: Any = "auto"
     horizon: float | str = "auto"
@@ -182,6 +182,9 @@ class CQCLearner(DatasetFitting, BaseCQC):
         """The doubly robust loss of g on these rows, in the outcome's units; lower is better.
 
         Its level means nothing. Compare fits that differ only in their final stage.
+
+        scikit-learn's searches maximise `score`, so by default they would pick the worst model.
+        Pass a list as `model_final` instead, or give the search a `scoring` that negates this.
         """
         fit, extras = self._fitted, {} if event is None else {"event": event}
         if bool(extras) != np.isfinite(self.horizon_):
@@ -197,11 +200,4 @@ class CQCLearner(DatasetFitting, BaseCQC):
     @property
     def dowhy(self) -> Any:
         """This learner behind a DoWhy model: `learner.dowhy.fit(Y, T, X=X, W=W)`."""
-        from econml_cqc.dowhy_plugin import DoWhyWrapper
-
-        return DoWhyWrapper(self)
-
-    def __sklearn_clone__(self) -> "CQCLearner":
-        if type(self).score is CQCLearner.score:
-            refuse_default_scoring(self)
-        return super().__sklearn_clone__()
+        return self._dowhy_wrapper(self)

@@ -72,8 +72,7 @@ def faults(module):
             below = ["learner", "iv", "did", "dowhy_plugin", "plotting"]
             if rest[0] == "_numeric" or ".".join(rest[:2]) in FOR_PLUGINS:
                 continue
-        # `CQCLearner.dowhy` is the one step upward, taken when it is called.
-        if rest[0] not in below and (layer, rest[0]) != ("learner", "dowhy_plugin"):
+        if rest[0] not in below:
             yield name
 
 

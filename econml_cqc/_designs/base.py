@@ -10,7 +10,9 @@ import numpy as np
 
 from econml_cqc._designs.limits import Limits, Report
 from econml_cqc._designs.options import Options
+from econml_cqc._designs.row_models import RowModels
 from econml_cqc._designs.sample import Pair, Rows, Sample
+from econml_cqc._designs.wording import Wording
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._inputs.cautions import find_cautions
 from econml_cqc._inputs.extras import ExtraColumn
@@ -59,6 +61,10 @@ class Design(ABC):
     fixed_arms: ClassVar[tuple | None] = None
     """The arms' labels, control first, if T is absent or is a dose among `columns`. Then `arm_of`
     places the rows, and `check` must see that there are enough of them."""
+    wording: ClassVar[type[Wording]] = Wording
+    """What plots and DoWhy's results call things."""
+    row_models: ClassVar[type[RowModels]] = RowModels
+    """How DoWhy's refuters score and simulate its rows."""
     survival_models = False
     """Whether `model_distribution` is a model of a censored time."""
     empirical_in_cells = False

@@ -16,6 +16,7 @@ import numpy as np
 
 from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.censored_checks import CensoredRowModels, CensoredWording
 from econml_cqc._designs.censored_inputs import EVENT, check_times
 from econml_cqc._designs.limits import Limits, Report, ceiling_of
 from econml_cqc._designs.options import Options, Stream, survival_setting
@@ -72,6 +73,8 @@ class Censored(Design):
     censoring: Any = "auto"
 
     columns = (EVENT,)
+    wording = CensoredWording
+    row_models = CensoredRowModels
     empirical_in_cells = piecewise = survival_models = True
 
     def check(self, data: Dataset, schema: Schema) -> list[str]:

@@ -19,6 +19,7 @@ import numpy as np
 from econml_cqc._designs import changes_report, time_map, two_by_two
 from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.changes_inputs import POST, check_periods
+from econml_cqc._designs.changes_wording import ChangesWording
 from econml_cqc._designs.limits import Limits, Report
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
@@ -65,6 +66,7 @@ class ChangesSample(Sample):
 @dataclass(frozen=True)
 class ChangesInChanges(Design):
     columns = (POST,)
+    wording = ChangesWording
     empirical_in_cells = piecewise = True
     checks_overlap = False
 

@@ -15,7 +15,7 @@ from econml_cqc._nuisance.budget import SUMMARY_ROWS
 from econml_cqc._numeric.arrays import effective_size, spaced_rows
 from econml_cqc._scores.moments import cluster_totals
 
-_WEAK = 23.1
+WEAK_F = 23.1
 """Below this F, the bias may pass a tenth of its worst case (Montiel Olea and Pflueger, 2013)."""
 _THIN, _THIN_SHARE = 0.02, 0.03
 """As for the overlap of the treatment."""
@@ -71,11 +71,11 @@ def report(sample: Any, comparison: Comparison, share: float, schema: Schema) ->
 
 
 def _weak(share: float, z: float) -> str | None:
-    if z**2 >= _WEAK:
+    if z**2 >= WEAK_F:
         return None
     return (
         f"The instrument is weak: it moves {share:.1%} of the rows into treatment (standard error "
-        f"{abs(share) / max(z, 1e-12):.1%}), a first-stage F of {z**2:.1f} where {_WEAK:g} is "
+        f"{abs(share) / max(z, 1e-12):.1%}), a first-stage F of {z**2:.1f} where {WEAK_F:g} is "
         "wanted. Estimates may be far off. Intervals allow for that, and a 95% one is unbounded "
         "below an F of 3.84. Report those, or the effect of the instrument itself, from "
         "CQCLearner."

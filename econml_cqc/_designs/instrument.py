@@ -16,6 +16,7 @@ import numpy as np
 
 from econml_cqc._designs import complier_report, two_by_two
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.instrument_checks import InstrumentRowModels, InstrumentWording
 from econml_cqc._designs.instrument_inputs import Z, check_instrument
 from econml_cqc._designs.limits import Limits, Report
 from econml_cqc._designs.options import Options
@@ -79,6 +80,8 @@ class Instrument(Design):
     instrument_model: Any = "auto"
 
     columns = (Z,)
+    wording = InstrumentWording
+    row_models = InstrumentRowModels
     empirical_in_cells = piecewise = signed = True
     checks_overlap = False
 

@@ -1,16 +1,17 @@
 """What a check of a fit needs of its design: each row's scores, and draws from its models."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from econml_cqc._designs.base import Design
 from econml_cqc._designs.options import Options
 from econml_cqc._nuisance import table as tables
-from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
+from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.scale import OutcomeScale
-from econml_cqc._nuisance.survival.grid import TimeGrid
+
+Sources = dict[str, np.ndarray]
+"""New values for some arguments of `fit`: for each row, another row that has its value."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class RowScores:
 
     @property
     def weight(self) -> np.ndarray:
-        """(n,): its doubly robust weight, which may be."""
+        """(n,): each row's doubly robust weight in the population; it can be negative."""
         return self.scores[0].target_weight
 
     def cdf(self, side: int, values: np.ndarray, strict: bool = False) -> np.ndarray:
@@ -34,79 +35,69 @@ class RowScores:
 
 
 @dataclass(frozen=True)
-class FollowUp:
-    """Each row's distribution of the censoring time, in its own arm."""
+class Simulator:
+    """Draws data from the fitted models, for the rows that have out-of-fold nuisances.
 
-    grid: TimeGrid
-    curves: np.ndarray
-    """(n, bins): the chance of being followed past the end of each bin."""
+    This one is for a treatment that depends on the covariates, and outcomes that are all seen.
+    """
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """(n,): censoring times. Those who outlast the horizon are censored at it."""
-        edges, n = self.grid.edges, len(self.curves)
-        passed = (self.curves > rng.random((n, 1))).sum(axis=1)
-        place = np.minimum(passed, len(edges) - 2)
-        early = np.where(self.grid.single[place] | (passed > place), 0, rng.random(n))
-        return edges[place + 1] - early * np.diff(edges)[place]
+    sample: Any
+
+    def placebo(self, rng: np.random.Generator) -> Sources:
+        """A new assignment that is as confounded as the real one, and cannot have an effect."""
+        steps = np.cumsum(self.sample.propensity, axis=1)[:, :-1]
+        drawn = (rng.random((len(steps), 1)) > steps).sum(axis=1)
+        return {"T": rows_with(drawn, self.sample.data.arm)}
+
+    def assignment(self, rng: np.random.Generator) -> tuple[Sources, np.ndarray]:
+        """Under which to plant an effect; and a mask of the rows that the effect is about."""
+        return {}, np.full(len(self.sample), True)
+
+    def quantiles(self, arm: int, levels: np.ndarray) -> np.ndarray:
+        """(n, m): of each row's outcome in that arm, whether or not it would be seen."""
+        return self.sample.scales[arm].fold(tables.quantile(self.sample.tables[arm], levels))
+
+    def recorded(
+        self, outcome: np.ndarray, compared: np.ndarray, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """What the data would hold, by argument of `fit`, if the compared rows had that outcome."""
+        return {"Y": outcome}
 
 
-@dataclass(frozen=True)
-class Compliance:
-    """Who complies, as far as the models tell. The instrument is 1 where it leads to arm 1."""
-
-    instrument: np.ndarray
-    arm: np.ndarray
-    offer: np.ndarray
-    """(n,): the chance that the instrument is 1."""
-    uptake: np.ndarray
-    """(n, 2): the chance of arm 1 at each value of the instrument."""
-
-    def draw_compliers(self, rng: np.random.Generator) -> np.ndarray:
-        """A mask, drawn given each row's instrument and arm. The rest keep their arm regardless."""
-        stays = np.where(self.arm, self.uptake[:, 0], 1 - self.uptake[:, 1])
-        moves = np.maximum(self.uptake[:, 1] - self.uptake[:, 0], 0)
-        return (self.arm == self.instrument) & (rng.random(len(moves)) * (moves + stays) < moves)
+def rows_with(drawn: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each drawn code, the first row that has it."""
+    return np.unique(codes, return_index=True)[1][drawn]
 
 
 @dataclass(frozen=True, repr=False)
 class RowModels:
     """For the rows that have out-of-fold nuisances. Arms are given by position."""
 
-    design: Design
+    design: Any
     sample: Any
     models: CrossFit
     options: Options
+
+    plain_aipw: ClassVar[bool] = False
+    """Whether the scores follow from the arms' propensities and distributions alone."""
 
     def scores(self, arms: tuple[int, int], overlap: bool) -> RowScores:
         """`overlap` weighs rows by their propensities, in a design that has such weights."""
         sample, pair = self.sample, (min(arms), max(arms))
         given = sample.propensity if overlap else None
-        found = self.design.compare(sample, pair, self.options, given).normalised()
-        by_arm = dict(zip(pair, (found.untreated, found.treated), strict=True))
+        comparison = self.design.compare(sample, pair, self.options, given).normalised()
+        by_arm = dict(zip(pair, (comparison.untreated, comparison.treated), strict=True))
         first, second = arms
         scales = sample.scales[first], sample.scales[second]
-        return RowScores((by_arm[first], by_arm[second]), scales, found.mass)
+        return RowScores((by_arm[first], by_arm[second]), scales, comparison.mass)
 
-    def times(self, arm: int, levels: np.ndarray) -> np.ndarray:
-        """Quantiles of a censored time, which run on past the horizon along the model's tail."""
-        scale = self.sample.scales[arm]
-        unbounded = replace(scale, bounds=(scale.bounds[0], np.inf))
-        return unbounded.fold(tables.quantile(self.sample.tables[arm], levels))
+    def assignment_residuals(self, arm: int) -> np.ndarray:
+        """(n,): what is as good as random given the covariates, less its fitted chance."""
+        return (self.sample.data.arm == arm) - self.sample.propensity[:, arm]
 
-    def follow_up(self) -> FollowUp:
-        data = self.sample.data
-        return FollowUp(
-            self.sample.grid, self.models.predict(covariates_of(data), arm=data.arm)[-1]
-        )
+    def simulator(self) -> Simulator:
+        return Simulator(self.sample)
 
-    def compliance(self) -> Compliance:
-        sample = self.sample
-        return Compliance(sample.instrument, sample.data.arm, sample.offer, sample.uptake)
 
-    def noncomplier_outcomes(self, levels: np.ndarray) -> np.ndarray:
-        """(n,): a quantile for each row, of those who are in its arm whatever the instrument."""
-        by_arm = [
-            scale.fold(tables.quantile(table, levels[:, None]))[:, 0]
-            for scale, table in zip(self.sample.scales, self.sample.noncompliers, strict=True)
-        ]
-        return np.choose(self.sample.data.arm, by_arm)
+class AIPWRowModels(RowModels):
+    plain_aipw = True

@@ -1,12 +1,13 @@
 """Treatment is as good as random given X and W."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.options import Options
+from econml_cqc._designs.row_models import AIPWRowModels, RowModels
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance.crossfit import CrossFit
@@ -27,6 +28,7 @@ class Unconfounded(Design):
     weight, and by any overlap weight π₀π₁/(π₀ + π₁), with those propensities given X alone.
     """
 
+    row_models: ClassVar[type[RowModels]] = AIPWRowModels
     empirical_in_cells = True
 
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:

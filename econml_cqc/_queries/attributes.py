@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from econml_cqc._designs.row_models import RowModels
+from econml_cqc._designs.wording import Wording
 from econml_cqc._fitting.diagnostics import Diagnostics
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._nuisance.crossfit import Nuisances
@@ -26,6 +26,11 @@ class FittedAttributes:
                 f"This {type(self).__name__} is not fitted yet. Call fit(Y, T, X=..., W=...) first."
             )
         return fit
+
+    @property
+    def _wording(self) -> Wording:
+        fit = self._fitted
+        return fit.design.wording(fit.schema, fit.report)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fit is not None
@@ -66,7 +71,7 @@ class FittedAttributes:
         fit = self._fitted
         if fit.sample is None:
             raise AttributeError("nuisances_ is kept only by fit(..., cache_values=True).")
-        design = RowModels(fit.design, fit.sample, fit.models, fit.options)
+        design = fit.design.row_models(fit.design, fit.sample, fit.models, fit.options)
         return replace(fit.sample.nuisances(), _design=design)
 
     @property

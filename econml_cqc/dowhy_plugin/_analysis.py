@@ -41,7 +41,22 @@ class Analysis:
 
     @property
     def horizon(self) -> float:
+        """Of the outcome in `roles`. A negative control with no event has none."""
         return np.inf if self.roles.event is None else self.learner.horizon_
+
+    @property
+    def has_horizon(self) -> bool:
+        return bool(np.isfinite(self.horizon))
+
+    @property
+    def wording(self) -> Any:
+        """The design's `Wording`."""
+        return self.learner._wording
+
+    @property
+    def row_models(self) -> Any:
+        """The design's `RowModels`."""
+        return self.learner.nuisances_._design
 
     @property
     def weights(self) -> np.ndarray:
@@ -133,7 +148,7 @@ class Analysis:
             return f"effect on {outcome} {at}{self.among()}"
         if "quantile" in self.query:
             return f"effect on the {self.query['quantile']:g} quantile of {outcome}{self.within()}"
-        if self.roles.event is not None:
+        if self.has_horizon:
             return f"effect on the restricted mean of {outcome} up to a horizon of {self.horizon:g}"
         return f"average effect on {outcome}{self.among()}"
 
@@ -143,24 +158,12 @@ class Analysis:
         return given + self.among()
 
     def among(self) -> str:
-        return "" if self.roles.instrument is None else " among compliers"
+        return self.wording.whom and f" {self.wording.whom}"
 
     def scope(self) -> list[str]:
         """What the design limits every result to."""
-        roles = self.roles
-        if roles.instrument is not None:
-            return [
-                f"Every result is about the compliers, the {self.learner.complier_share_:.0%} "
-                f"whose {roles.treatment} the instrument {roles.instrument} changes (first-stage "
-                f"F = {self.learner.first_stage_f_:,.1f})."
-            ]
-        if roles.event is None:
-            return []
-        censored = (
-            f"{roles.outcome} is censored where {roles.event} is 0. Nothing beyond the horizon "
-            f"of {self.horizon:g} has an answer, and a mean is the restricted mean up to it."
-        )
-        return [censored, self._unanswered()] if np.isnan(self.value) else [censored]
+        unanswered = [self._unanswered()] if self.has_horizon and np.isnan(self.value) else []
+        return self.wording.scope() + unanswered
 
     def _unanswered(self) -> str:
         """Leaving out the rows with no answer would change whom the average is about."""
@@ -169,8 +172,8 @@ class Analysis:
             missing = np.isnan(quietly(self._effects, self.query))
             whom = f" for {missing.sum():,} of its {len(missing):,} rows"
         return (
-            f"The estimate has no value, as it lies beyond the follow-up{whom}. Ask at an earlier "
-            "y0, quantile or horizon."
+            f"The estimate has no value, as it lies {self.wording.why_unanswered}{whom}. Ask at an "
+            "earlier y0, quantile or horizon."
         )
 
     def notes(self) -> list[str]:

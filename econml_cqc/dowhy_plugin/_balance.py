@@ -21,15 +21,8 @@ def warn_if_selection_is_moved(analysis: Analysis) -> None:
     data, roles, target = analysis.data, analysis.roles, analysis.target
     if target.selected is None or not reads_other_columns(target.units, data, roles):
         return
-    nuisances = analysis.learner.nuisances_
-    if roles.instrument is None:
-        cause, name = "treatment", roles.treatment
-        treated = in_arm(data[name], analysis.treated)[nuisances.rows]
-        surplus = treated - nuisances.propensity[:, analysis.arm_indices[1]]
-    else:
-        cause, name = "instrument", roles.instrument
-        compliance = nuisances._design.compliance()
-        surplus = compliance.instrument - compliance.offer
+    nuisances, (cause, name) = analysis.learner.nuisances_, analysis.wording.assigned()
+    surplus = analysis.row_models.assignment_residuals(analysis.arm_indices[1])
     terms = (roles.weights(data) * target.selected)[nuisances.rows] * surplus
     imbalance = _z_score(terms, roles.clusters(data.iloc[nuisances.rows]))
     if imbalance > _MOST_IMBALANCE:

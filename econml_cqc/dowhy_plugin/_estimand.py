@@ -54,13 +54,16 @@ class Roles:
         """Each row's cluster, from 0; with no groups, each row is its own."""
         return np.arange(len(frame)) if self.groups is None else pd.factorize(frame[self.groups])[0]
 
+    @property
+    def columns(self) -> dict[str, str]:
+        """The outcome, the treatment and the design's own columns, by their argument of `fit`."""
+        names = {"Y": self.outcome, "T": self.treatment, "event": self.event, "Z": self.instrument}
+        return {argument: name for argument, name in names.items() if name is not None}
+
     def fit_arguments(self, data: pd.DataFrame) -> dict[str, Any]:
         """The data as the learner's `fit` takes it."""
-        markers = {"event": self.event, "Z": self.instrument}
         return {
-            **{argument: data[name] for argument, name in markers.items() if name is not None},
-            "Y": data[self.outcome],
-            "T": data[self.treatment],
+            **{argument: data[name] for argument, name in self.columns.items()},
             "X": self.features(data),
             "W": data[self.controls] if self.controls else None,
             "sample_weight": None if self.sample_weight is None else data[self.sample_weight],

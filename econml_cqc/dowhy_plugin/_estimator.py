@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -210,14 +209,13 @@ class CQCEstimator(Stored, EstimatorHooks):
     def estimate_effect_naive(self, data: pd.DataFrame | None = None) -> CausalEstimate:
         """The estimate's question, asked of the fit's data with no adjustment."""
         analysis = self._answered()
-        analysis = replace(analysis, roles=replace(analysis.roles, instrument=None))
         return CausalEstimate(
             analysis.data,
             [analysis.roles.treatment],
             [analysis.roles.outcome],
             unadjusted_effect(analysis),
             self.estimand,
-            f"The unadjusted {analysis.quantity()}",
+            f"The unadjusted {analysis.quantity().removesuffix(analysis.among())}",
             control_value=analysis.control,
             treatment_value=analysis.treated,
         )
@@ -258,7 +256,7 @@ class CQCEstimator(Stored, EstimatorHooks):
 
     def _may_shuffle(self) -> bool:
         roles = self._fitted().roles
-        return roles.groups is None and roles.event is None and roles.instrument is None
+        return roles.groups is None and roles.columns.keys() == {"Y", "T"}
 
     def _release_estimates(self) -> None:
         """Leave earlier estimates with the estimator as it is, before it changes.

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from dowhy.interpreter import Interpreter
 
-from econml_cqc.dowhy_plugin._analysis import Analysis, figure, list_names
-from econml_cqc.dowhy_plugin._estimand import Roles
+from econml_cqc.dowhy_plugin._analysis import Analysis, figure
 from econml_cqc.dowhy_plugin._estimate import CQCEstimate
 from econml_cqc.dowhy_plugin._figures import draw_profile
 from econml_cqc.dowhy_plugin._quiet import quietly
@@ -68,11 +67,12 @@ def _sentences(
     if interval is not None:
         margin = f" ({100 * level:g}% interval {figure(interval[0])} to {figure(interval[1])})"
     value = "unknown" if np.isnan(analysis.value) else figure(analysis.value)
+    covariates = list_names(roles.covariates) if roles.covariates else None
     sentences = [
         f"For {analysis.contrast()}, the {analysis.quantity()} is {value}"
         f"{margin}, over {analysis.target.description}.",
         profile,
-        f"This assumes that {_assumption(roles)}.",
+        f"This assumes that {analysis.wording.assumption(covariates)}.",
         *analysis.notes(),
     ]
     return "\n".join(textwrap.fill(sentence, 96) for sentence in sentences)
@@ -91,22 +91,3 @@ def _profile(analysis: Analysis, levels: np.ndarray, effects: np.ndarray) -> str
     ]
     *first, last = parts[0] + outcome, *parts[1:]
     return f"The effect is {', '.join(first)}{' and ' if first else ''}{last}."
-
-
-def _assumption(roles: Roles) -> str:
-    covariates = list_names(roles.covariates)
-    if roles.instrument is not None:
-        given = f" given {covariates}" if roles.covariates else ""
-        return (
-            f"{roles.instrument} is as good as random{given}, acts on {roles.outcome} only through "
-            f"{roles.treatment}, and moves nobody the opposite way"
-        )
-    assumption = (
-        f"adjusting for {covariates} removes all confounding"
-        if roles.covariates
-        else f"nothing confounds {roles.treatment} and {roles.outcome}"
-    )
-    if roles.event is None:
-        return assumption
-    given = list_names([roles.treatment, *roles.covariates])
-    return f"{assumption}, and that censoring is independent of {roles.outcome} given {given}"

@@ -110,7 +110,7 @@ def check_same_design(roles: Roles, with_instrument: bool) -> None:
 
 def check_answered(analysis: Analysis) -> None:
     """DoWhy's tests and bootstrap would count NaN as a number, and give a wrong p-value."""
-    if np.isnan(analysis.value) and analysis.roles.event is not None:
+    if np.isnan(analysis.value) and analysis.has_horizon:
         raise ValueError(
             f"A refit has no answer for the {analysis.quantity()}, which lies beyond its "
             "follow-up. Ask at an earlier y0, quantile or horizon, or use the cqc_* refuters, "

@@ -159,8 +159,8 @@ def _require(names: list[str], frame: pd.DataFrame, argument: str) -> None:
 def _select(select: Callable, data: pd.DataFrame, roles: Roles) -> np.ndarray:
     mask = _mask(select, data)
     order = np.random.default_rng(0).permutation(len(data))
-    for name in (roles.treatment, roles.outcome, roles.event, roles.instrument):
-        if name is None or name not in data:
+    for name in roles.columns.values():
+        if name not in data:
             continue
         shuffled = data.copy(deep=False)
         shuffled[name] = data[name].array[order]

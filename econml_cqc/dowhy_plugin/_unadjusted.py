@@ -18,7 +18,7 @@ def unadjusted_effect(analysis: Analysis) -> float:
     if analysis.target.selected is not None:
         data = data[analysis.target.selected]
     data = data[roles.weights(data) > 0]
-    if roles.event is not None:
+    if analysis.has_horizon:
         return _from_survival_curves(analysis, data)
 
     def arm(label: object) -> tuple[np.ndarray, np.ndarray]:

@@ -149,6 +149,9 @@ class DoWhyWrapper(Stored):
         return getattr(self.dowhy_, name.removeprefix("dowhy__"))
 
 
+CQCLearner._dowhy_wrapper = DoWhyWrapper
+
+
 def _check_indexes(**arguments: Any) -> None:
     indexed = [
         (name, value.index)

@@ -6,9 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from econml_cqc._queries.estimator import BaseCQC
-from econml_cqc.did import CQCDiD
-from econml_cqc.iv import CQCIV
-from econml_cqc.plotting import _style, _wording
+from econml_cqc.plotting import _style
 from econml_cqc.plotting._grid import find_pair
 
 _USUAL_AIM = 0.1
@@ -53,7 +51,7 @@ def plot_balance(
     ax.plot(drawn["after"], rows, "o", color=_style.BLUE, markersize=5, label="after weighting")
     ax.set_yticks(rows, [_style.plain(name, 48) for name in drawn.index], fontsize="small")
     ax.set_ylim(-0.7, len(drawn) - 0.3)
-    compared, notes = _describe(learner, pair)
+    compared, notes = learner._wording.balance(pair)
     ax.set_title(_style.plain(f"Balance by {compared}"), pad=24)
     ax.set_xlabel("Standardised difference in means")
     ax.spines[["top", "right"]].set_visible(False)
@@ -67,16 +65,3 @@ def plot_balance(
     if notes:
         _style.write_notes(ax, notes)
     return ax
-
-
-def _describe(learner: BaseCQC, pair: tuple[int, int]) -> tuple[str, list[str]]:
-    """What is compared, and notes on the rows and weights."""
-    if isinstance(learner, CQCIV):
-        base, target = (_wording.instrument_values(learner)[k] for k in pair)
-        return f"instrument: {target} against {base}", ["Over all rows, not only compliers."]
-    if isinstance(learner, CQCDiD):
-        base, target = (_wording.value_of_t(learner, k) for k in pair)
-        note = "Over both periods. Weighted to resemble the treated group, after."
-        return f"group: {target} against {base}", [note]
-    base, target = (learner.arms_[k] for k in pair)
-    return f"{learner.diagnostics_.treatment_name}: {target} against {base}", []

@@ -8,9 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from econml_cqc._queries.estimator import BaseCQC
-from econml_cqc.did import CQCDiD
-from econml_cqc.iv import CQCIV
-from econml_cqc.plotting import _wording
 from econml_cqc.plotting._style import BLUE, INK, check_learner, line_style, plain
 
 
@@ -36,15 +33,17 @@ def plot_diagnostics(learner: BaseCQC, *, ax: Any = None) -> np.ndarray:
         raise ValueError(
             f"ax={ax!r} must hold four axes. Pass ax=pyplot.subplots(2, 2)[1], or leave it out."
         )
-    names = [plain(_wording.value_of_t(learner, k), 40) for k in range(len(learner.arms_))]
-    if isinstance(learner, CQCDiD):
-        names = ["all other rows", plain(f"{_wording.value_of_t(learner, 1)}, after", 40)]
+    wording = learner._wording
+    names = [plain(wording.rows_in_arm(k), 40) for k in range(len(learner.arms_))]
     overlap, propensity, ranks, solver = axes.flat
     _draw_overlap(overlap, info.propensity_counts, names)
     _draw_propensity(propensity, info.propensity_calibration, names)
     _draw_ranks(ranks, info.rank_counts, names)
     ranks.set_xlabel(plain(f"Rank of {info.outcome_name} in its predicted distribution", 48))
-    _relabel(learner, overlap, propensity, ranks, names[1])
+    if wording.rank_note:
+        ranks.set_xlabel(f"{ranks.get_xlabel()}\n({wording.rank_note})")
+    for panel, labels in zip((overlap, propensity), wording.propensity_labels(), strict=True):
+        panel.set(**{part: plain(text, 50) for part, text in labels.items()})
     _draw_path(solver, info.solver_path, info.solver_path_label)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
@@ -52,23 +51,6 @@ def plot_diagnostics(learner: BaseCQC, *, ax: Any = None) -> np.ndarray:
         overlap.set_visible(False)
         propensity.set_visible(False)
     return axes
-
-
-def _relabel(learner: BaseCQC, overlap: Axes, propensity: Axes, ranks: Axes, treated: str) -> None:
-    """Where the design gives a panel another meaning."""
-    if isinstance(learner, CQCIV):
-        overlap.set_title("Uptake: not the instrument's overlap")
-        propensity.set_title("Uptake: should follow the line")
-        given = "given the instrument and the arm"
-    elif isinstance(learner, CQCDiD):
-        overlap.set(title="Overlap: should avoid 1", xlabel=f"Chance of {treated}")
-        propensity.set_ylabel("Share in that group and period")
-        given = "given the group and the period"
-    elif learner.diagnostics_.horizon is not None:
-        given = "censored rows are spread over the later ranks"
-    else:
-        return
-    ranks.set_xlabel(f"{ranks.get_xlabel()}\n({given})")
 
 
 def _new_axes(adjusted: bool) -> Any:

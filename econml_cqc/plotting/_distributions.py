@@ -99,12 +99,12 @@ def _plot(
     if table["cdf"].isna().all():
         raise ValueError(
             f"No y from {outcomes[0]:.4g} to {outcomes[-1]:.4g} has an answer: all lie "
-            f"{_wording.why_unanswered(learner)}. Pass another y, or another row of X."
+            f"{learner._wording.why_unanswered}. Pass another y, or another row of X."
         )
 
     ax = _style.axes_or_new(ax, (7, 4.8))
     for k, (arm, own) in enumerate(table.groupby("arm", sort=False)):
-        label = _style.plain(_wording.arm_name(learner, learner.arms_.index(arm)), 40)
+        label = _style.plain(learner._wording.arm(learner.arms_.index(arm)), 40)
         shares = own[["cdf", "lower", "upper"]].to_numpy().T
         share, *ends = 1 - shares if survival else shares
         # Or the last step would run on to the first outcome that has no answer.
@@ -117,7 +117,7 @@ def _plot(
     what = "Survival" if survival else f"Distribution of {info.outcome_name}"
     where = "" if rows is None else f", at {describe_row(rows, 0, chosen)}"
     ax.set(
-        title=_style.plain(_wording.distribution_title(learner, what) + where),
+        title=_style.plain(f"{what} {learner._wording.distributions()}{where}"),
         xlabel=_style.plain(info.outcome_name + (f" ({units})" if units else "")),
         ylabel="Share with no event yet" if survival else "Share at or below",
         ylim=(0, 1.02),
@@ -133,8 +133,8 @@ def _plot(
     if banded and (table["cdf"].notna() & (table["upper"] - table["lower"] >= 1)).any():
         notes.append("A band from 0 to 1 means that the interval is unbounded.")
     if table["cdf"].isna().any():
-        notes.append(f"Past a curve's end: no answer, {_wording.why_unanswered(learner)}.")
-    notes += _wording.describe_horizon(learner, marked) + _wording.describe_weakness(learner)
+        notes.append(f"Past a curve's end: no answer, {learner._wording.why_unanswered}.")
+    notes += _wording.describe_horizon(learner, marked) + learner._wording.doubts()
     if survival and info.horizon is None:
         notes.append("Fitted without event=, so no time counts as censored.")
     elif survival and marked and outcomes[0] <= 0 and table["cdf"].notna().all():

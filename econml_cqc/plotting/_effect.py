@@ -117,7 +117,7 @@ def plot_effect(
         key.append("Dots: ties, read at their top rank.")
     if len(chosen) == 1:
         key += describe_omitted(learner, rows, chosen[0])
-    notes = ([" ".join(key)] if key else []) + _wording.describe_weakness(learner)
+    notes = ([" ".join(key)] if key else []) + learner._wording.doubts()
     _style.write_notes(ax, [*notes, *describe_held(learner, chosen), _style.RANK_NOTE])
     return ax
 
@@ -125,7 +125,7 @@ def plot_effect(
 def _draw_limits(ax: Axes, grid: Grid, answered: np.ndarray) -> list[str]:
     """Marks where the answers stop, and gives the notes that say why."""
     learner, notes, some = grid.learner, [], np.asarray(answered.any(axis=0))
-    why = _wording.why_unanswered(learner)
+    why = learner._wording.why_unanswered
     if not some.all():
         spans = (grid.points,) * 2 if grid.edges is None else (grid.edges[:-1], grid.edges[1:])
         _limits.hatch_gaps(ax, spans[0], spans[1], some)

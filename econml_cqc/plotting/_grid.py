@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from econml_cqc._queries.estimator import BaseCQC
-from econml_cqc.plotting import _wording
 from econml_cqc.plotting._asking import answers, arms, probe
 from econml_cqc.plotting._style import plain
 from econml_cqc.plotting._untreated import FADED_TAIL, Untreated
@@ -54,7 +53,7 @@ class Grid:
         if np.isnan(effects).all():
             raise ValueError(
                 f"No {self.kind} from {self.points[0]:.4g} to {self.points[-1]:.4g} has an answer: "
-                f"all lie {_wording.why_unanswered(self.learner)}. Pass a {self.kind} that has "
+                f"all lie {self.learner._wording.why_unanswered}. Pass a {self.kind} that has "
                 "one; plot_distributions shows how far each arm is known."
             )
         return effects
@@ -118,7 +117,7 @@ class Grid:
 
     @property
     def title(self) -> str:
-        return plain(_wording.effect_title(self.learner, self.pair))
+        return plain(self.learner._wording.effect_title(self.pair))
 
     def axis_label(self, width: int = 60) -> str:
         info = self.learner.diagnostics_
@@ -126,7 +125,7 @@ class Grid:
             names = list(info.typical_row.columns)
             given = f", given {', '.join(names) if len(names) <= 3 else 'X'}" if names else ""
             return plain(f"Quantile of {info.outcome_name}{given}", width)
-        base = _wording.arm_name(self.learner, self.pair[0])
+        base = self.learner._wording.arm(self.pair[0])
         return plain(f"{info.outcome_name}{self._unit} if {base}", width)
 
     def effect_label(self, width: int = 38) -> str:

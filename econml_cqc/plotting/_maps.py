@@ -227,10 +227,10 @@ def _label(ax: Axes, found: _Map, width: int) -> None:
     notes = grid.describe_averaging() + (["Grey: few data."] if found.faded.any() else [])
     if not found.answered.all():
         mark = "Blank" if ax.name == "3d" else "Hatched"
-        notes.append(f"{mark}: no answer, {_wording.why_unanswered(grid.learner)}.")
+        notes.append(f"{mark}: no answer, {grid.learner._wording.why_unanswered}.")
     dotted = any(line.get_gid() == _limits.HORIZON["gid"] for line in ax.lines)
     notes += _wording.describe_horizon(grid.learner, dotted)
-    notes += _wording.describe_weakness(grid.learner)
+    notes += grid.learner._wording.doubts()
     notes += describe_omitted(grid.learner, grid.rows, found.column or "")
     notes += describe_held(grid.learner, [found.column or ""])
     _style.write_notes(ax, [" ".join(notes), _style.RANK_NOTE] if notes else [_style.RANK_NOTE])

@@ -1,10 +1,10 @@
-"""Choosing the final stage: by a list, and not by a search that maximises a loss."""
+"""Choosing the final stage: by a list, or by a search that is told that `score` is a loss."""
 
 import numpy as np
 import pytest
 from econml.inference import BootstrapInference
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
+from sklearn.model_selection import GridSearchCV
 
 from econml_cqc import CQCLearner, datasets
 
@@ -43,13 +43,6 @@ def test_a_bad_list_is_named(fit):
             fit(ROWS, model_final=listed)
     with pytest.raises(ValueError, match="model_final lists 2 models.*Pass one"):
         fit({"Y": DATA.Y[:40], "T": 1 * (np.arange(40) < 8)}, **GRID)
-
-
-@pytest.mark.parametrize("search", [GridSearchCV, RandomizedSearchCV])
-def test_a_search_that_would_maximise_the_loss_is_refused(search):
-    unfitted = clone(search(CQCLearner(), GRID))
-    with pytest.raises(ValueError, match="would pick the worst.*list as model_final"):
-        unfitted.fit(DATA.Y, DATA.T)
 
 
 def test_a_search_with_its_own_scoring_still_works():

@@ -18,7 +18,7 @@ def levels_in_reach(analysis: Analysis, levels: np.ndarray, share: float = 0.5) 
 
     Where events are rare, every usual level would lie beyond the horizon.
     """
-    if analysis.roles.event is None:
+    if not analysis.has_horizon:
         return levels
     frame = analysis.target.frame
     X = analysis.roles.features(frame.iloc[spaced_rows(len(frame), _ROWS_PROBED)])

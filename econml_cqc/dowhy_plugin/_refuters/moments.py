@@ -42,15 +42,15 @@ class ScoredRows:
         self.weights = roles.weights(self.frame) * self.selected
         self.clusters = roles.clusters(self.frame)
         self.seen = np.ones(len(self.frame), bool)
-        if roles.event is not None:
+        if analysis.has_horizon:
             self.seen = in_arm(self.frame[roles.event], 1) & (self.outcomes <= analysis.horizon)
 
 
 def row_scores(analysis: Analysis, *, overlap: bool, arm: int | None = None) -> Any:
     """`Scoring`, or the design's own scores where an outcome's indicator would not do."""
-    if analysis.roles.event is None and analysis.roles.instrument is None:
+    if analysis.row_models.plain_aipw:
         return Scoring(analysis, overlap=overlap, arm=arm)
-    return analysis.learner.nuisances_._design.scores(analysis.arm_indices, overlap)
+    return analysis.row_models.scores(analysis.arm_indices, overlap)
 
 
 class Scoring:

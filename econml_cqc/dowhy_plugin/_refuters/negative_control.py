@@ -49,7 +49,7 @@ class NegativeControlRefuter(Refuter):
         gaps = measure_gaps(rows, levels, mass, terms, terms, rng, self.significance_level)
 
         result, opening = self._judge(gaps.p_value)
-        treatment = analysis.roles.instrument or analysis.roles.treatment
+        treatment = analysis.wording.assigned()[1]
         finding = (
             f"{treatment} appears to change {name}. If it cannot have, some confounding remains."
             if result["is_statistically_significant"]
@@ -83,7 +83,7 @@ class NegativeControlRefuter(Refuter):
                 f"{option}={name!r} is the outcome, the treatment or a variable that is "
                 "adjusted for, so it cannot test the adjustment. Name another column."
             )
-        if name in (roles.event, roles.instrument):
+        if name in roles.columns.values():
             raise ValueError(
                 f"{option}={name!r} is the estimate's own event or instrument. Name another column."
             )

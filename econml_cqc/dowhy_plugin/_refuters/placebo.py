@@ -9,8 +9,7 @@ import pandas as pd
 from econml_cqc.dowhy_plugin._estimand import Roles
 from econml_cqc.dowhy_plugin._refuters.base import Refutation
 from econml_cqc.dowhy_plugin._refuters.simulation import SimulationRefuter
-from econml_cqc.dowhy_plugin._refuters.worlds import Draw, World, redraw_instrument, with_values
-from econml_cqc.dowhy_plugin._target import in_arm
+from econml_cqc.dowhy_plugin._refuters.worlds import Draw, World, with_values
 
 
 class PlaceboRefuter(SimulationRefuter):
@@ -34,15 +33,9 @@ class PlaceboRefuter(SimulationRefuter):
         world: World
         if kind == "permute":
             world = _Shuffled(analysis.data, analysis.roles, rows)
-        elif analysis.roles.instrument is not None:
-            compliance = self._reference_nuisances(rng)._design.compliance()
-            world = _PlaceboInstrument(analysis.data, analysis.roles, rows, compliance)
         else:
-            examples = [
-                in_arm(analysis.data[treatment], a).argmax() for a in analysis.learner.arms_
-            ]
-            propensity = self._reference_nuisances(rng).propensity
-            world = _Placebo(analysis.data, analysis.roles, rows, propensity, np.array(examples))
+            simulator = self._reference_nuisances(rng)._design.simulator()
+            world = _Placebo(analysis.data, analysis.roles, rows, simulator)
         claims = (
             f"a placebo in place of {treatment} shows no effect beyond noise.",
             f"a placebo in place of {treatment} shows an effect, so the analysis finds effects "
@@ -61,36 +54,25 @@ class _NoEffect(World):
 
     def draw(self, rng: np.random.Generator) -> Draw:
         zeros = np.zeros(len(self.data))
-        return Draw(self.reassigned(rng), zeros, zeros)
+        data = with_values(self.data, self.roles, self.rows, self.reassigned(rng))
+        return Draw(data, zeros, zeros)
 
     def effect(self, X: pd.DataFrame | None, y0: np.ndarray) -> np.ndarray:
         return np.zeros_like(y0)
 
-    def reassigned(self, rng: np.random.Generator) -> pd.DataFrame:
+    def reassigned(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
 
 class _Shuffled(_NoEffect):
-    def reassigned(self, rng: np.random.Generator) -> pd.DataFrame:
-        names = [name for name in (self.roles.treatment, self.roles.instrument) if name is not None]
-        return with_values(self.data, self.rows, dict.fromkeys(names, rng.permutation(self.rows)))
+    def reassigned(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        assigned = self.roles.columns.keys() - {"Y", "event"}
+        return dict.fromkeys(assigned, rng.permutation(len(self.rows)))
 
 
 @dataclass(frozen=True)
 class _Placebo(_NoEffect):
-    propensity: np.ndarray
-    examples: np.ndarray
-    """A row of each arm."""
+    simulator: Any
 
-    def reassigned(self, rng: np.random.Generator) -> pd.DataFrame:
-        steps = np.cumsum(self.propensity, axis=1)[:, :-1]
-        source = self.examples[(rng.random((len(steps), 1)) > steps).sum(axis=1)]
-        return with_values(self.data, self.rows, {self.roles.treatment: source})
-
-
-@dataclass(frozen=True)
-class _PlaceboInstrument(_NoEffect):
-    compliance: Any
-
-    def reassigned(self, rng: np.random.Generator) -> pd.DataFrame:
-        return redraw_instrument(self.data, self.roles, self.rows, self.compliance, rng)[0]
+    def reassigned(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return self.simulator.placebo(rng)

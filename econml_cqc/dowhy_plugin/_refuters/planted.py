@@ -1,7 +1,7 @@
 """`cqc_planted_effect_refuter`: a known comparator must be recovered."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from econml_cqc.dowhy_plugin._estimand import Roles
 from econml_cqc.dowhy_plugin._refuters.base import Refutation
 from econml_cqc.dowhy_plugin._refuters.cells import outcome_scale
 from econml_cqc.dowhy_plugin._refuters.simulation import SimulationRefuter
-from econml_cqc.dowhy_plugin._refuters.worlds import Draw, World, redraw_instrument
+from econml_cqc.dowhy_plugin._refuters.worlds import Draw, World, with_values
 from econml_cqc.dowhy_plugin._target import in_arm
 
 _STRETCH = 0.25
@@ -46,19 +46,15 @@ class PlantedEffectRefuter(SimulationRefuter):
                 "`lambda X, y0: 1.5 * y0 + 2`."
             )
         nuisances = self._reference_nuisances(rng)
-        parts = (
+        world = _Planted(
             analysis.data,
             roles,
-            nuisances,
+            nuisances.rows,
+            nuisances._design.simulator(),
             analysis.arm_indices[0],
             analysis.treated,
             comparator,
         )
-        world: _Planted
-        if roles.event is not None:
-            world = _PlantedTimes(*parts, nuisances._design.follow_up())
-        else:
-            world = (_Planted if roles.instrument is None else _PlantedCompliers)(*parts)
         world.check_increasing()
         what = f", {comparator}," if isinstance(comparator, _Line) else ""
         claims = (
@@ -99,7 +95,7 @@ def _default_comparator(analysis: Analysis) -> _Line:
     data = analysis.data[roles.weights(analysis.data) > 0]
     centre, size = outcome_scale(analysis)
     named = isinstance(learner.model_final, str)
-    censored, shift, stretch = roles.event is not None, size, _STRETCH
+    censored, shift, stretch = analysis.has_horizon, size, _STRETCH
     if censored:
         shift, stretch, centre = _SHIFT_OF_TIMES * size, _STRETCH_OF_TIMES, 0.0
     if not named or learner.model_final == "shift":
@@ -119,30 +115,36 @@ def _default_comparator(analysis: Analysis) -> _Line:
 class _Planted(World):
     data: pd.DataFrame
     roles: Roles
-    nuisances: Any
+    rows: np.ndarray
+    simulator: Any
+    """The design's, for those rows."""
     control_index: int
     treated: Any
     comparator: Callable
 
     @property
     def _features(self) -> pd.DataFrame | None:
-        return self.roles.features(self.data.iloc[self.nuisances.rows])
+        return self.roles.features(self.data.iloc[self.rows])
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        return self._outcomes(self.data, rng)
+        rows, (sources, compared) = self.rows, self.simulator.assignment(rng)
+        data = with_values(self.data, self.roles, rows, sources)
+        untreated = self._quantiles(rng.random((len(rows), 1)))
+        treated = (untreated + self.effect(self._features, untreated))[:, 0]
+        is_treated = in_arm(data[self.roles.treatment], self.treated)[rows]
+        outcome = np.where(is_treated, treated, untreated[:, 0])
+        for argument, values in self.simulator.recorded(outcome, compared, rng).items():
+            data[self.roles.columns[argument]] = self._in_every_row(values)
+        return Draw(data, *map(self._in_every_row, (untreated[:, 0], treated, compared)))
+
+    def _in_every_row(self, values: np.ndarray) -> np.ndarray:
+        """With 0 in the rows that have no weight."""
+        padded = np.zeros(len(self.data), values.dtype)
+        padded[self.rows] = values
+        return padded
 
     def _quantiles(self, levels: np.ndarray) -> np.ndarray:
-        return self.nuisances.quantile(self.control_index, levels)
-
-    def _outcomes(self, data: pd.DataFrame, rng: np.random.Generator) -> Draw:
-        rows = self.nuisances.rows
-        untreated, treated = np.zeros((2, len(data)))
-        untreated[rows] = self._quantiles(rng.random((len(rows), 1)))[:, 0]
-        treated[rows] = untreated[rows] + self.effect(self._features, untreated[rows, None])[:, 0]
-        data = data.copy(deep=False)
-        is_treated = in_arm(data[self.roles.treatment], self.treated)
-        data[self.roles.outcome] = np.where(is_treated, treated, untreated)
-        return Draw(data, untreated, treated)
+        return self.simulator.quantiles(self.control_index, levels)
 
     def effect(self, X: pd.DataFrame | None, y0: np.ndarray) -> np.ndarray:
         treated = np.asarray(self.comparator(X, y0), dtype=float)
@@ -162,38 +164,3 @@ class _Planted(World):
             raise ValueError(
                 "planted falls as y0 rises. A comparator keeps order: pass one that does."
             )
-
-
-@dataclass(frozen=True)
-class _PlantedTimes(_Planted):
-    follow_up: Any
-
-    def draw(self, rng: np.random.Generator) -> Draw:
-        draw = super().draw(rng)
-        if draw.treated.min() < 0:
-            raise ValueError(
-                f"planted gives a negative time, {draw.treated.min():g}. Pass a comparator that "
-                "keeps times positive, such as `lambda X, y0: 1.5 * y0`."
-            )
-        censoring = np.zeros(len(self.data))
-        censoring[self.nuisances.rows] = self.follow_up.draw(rng)
-        times = draw.data[self.roles.outcome].to_numpy()
-        draw.data[self.roles.event] = times <= censoring
-        draw.data[self.roles.outcome] = np.minimum(times, censoring)
-        return draw
-
-    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
-        return self.nuisances._design.times(self.control_index, levels)
-
-
-class _PlantedCompliers(_Planted):
-    """The others draw from their own fitted distributions, so the treatment stays confounded."""
-
-    def draw(self, rng: np.random.Generator) -> Draw:
-        rows, design = self.nuisances.rows, self.nuisances._design
-        data, complies = redraw_instrument(self.data, self.roles, rows, design.compliance(), rng)
-        draw = self._outcomes(data, rng)
-        others = np.zeros(len(data))
-        others[rows] = design.noncomplier_outcomes(rng.random(len(rows)))
-        draw.data[self.roles.outcome] = np.where(complies, draw.data[self.roles.outcome], others)
-        return replace(draw, compared=complies)

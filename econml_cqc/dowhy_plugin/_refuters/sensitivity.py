@@ -90,10 +90,11 @@ class Sensitivity(Refuter):
 
 
 def _check_applies(analysis: Analysis) -> None:
-    if analysis.roles.instrument is not None:
+    role = analysis.wording.assigned()[0]
+    if role != "treatment":
         raise ValueError(
-            "cqc_sensitivity bounds hidden confounding of the treatment, which 'iv.cqc' already "
-            "allows at any strength; it rests on the instrument instead. Check that with "
+            "cqc_sensitivity bounds hidden confounding of the treatment, which this estimate "
+            f"already allows at any strength; it rests on the {role} instead. Check that with "
             "cqc_instrument_refuter and cqc_negative_control_refuter."
         )
     if np.isnan(analysis.value):
@@ -138,7 +139,7 @@ def _largest_strength(analysis: Analysis) -> float:
     """A bound at strength s rests on the outermost 1 / (1 + s) of each arm's outcomes."""
     data, roles, selected = analysis.data, analysis.roles, analysis.target.selected
     counted = (roles.weights(data) > 0) & (True if selected is None else selected)
-    if roles.event is not None:  # a row that is lost before the horizon may lie in neither tail
+    if analysis.has_horizon:  # a row that is lost before the horizon may lie in neither tail
         followed = data[roles.outcome].to_numpy(dtype=float) >= analysis.horizon
         counted &= in_arm(data[roles.event], 1) | followed
     fewest = min((counted & in_arm(data[roles.treatment], a)).sum() for a in analysis.arms.values())

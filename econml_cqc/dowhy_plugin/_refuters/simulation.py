@@ -69,7 +69,7 @@ class SimulationRefuter(Refuter):
         )
         errors = fitted - truth
         # Only a horizon excuses a missing answer.
-        kept = ~np.isnan(errors).any(axis=0) | (roles.event is None)
+        kept = ~np.isnan(errors).any(axis=0) | (not analysis.has_horizon)
         check_any_left(kept)
         table, errors = every[kept].copy(), errors[:, kept]
         table["truth"], table["error"] = truth[:, kept].mean(axis=0), errors.mean(axis=0)
@@ -127,7 +127,7 @@ class SimulationRefuter(Refuter):
             allow_missing=learner.allow_missing,
             n_jobs=learner.n_jobs,
             random_state=int(rng.integers(2**31 - 1)),
-            **({} if analysis.roles.event is None else {"horizon": analysis.horizon}),
+            **({"horizon": analysis.horizon} if analysis.has_horizon else {}),
         )
         arguments = analysis.roles.fit_arguments(analysis.data)
         return quietly(reference.fit, **arguments, cache_values=True).nuisances_
@@ -184,7 +184,7 @@ def _simulate(trial: _Trial, seed: int) -> tuple[np.ndarray, np.ndarray]:
     y0 = analysis.learner.untreated_quantile(trial.X, **asked)
     truth = _true_effect(trial.world, trial.X, y0)
     left_out = np.zeros(y0.shape, bool)
-    if analysis.roles.event is not None:
+    if analysis.has_horizon:
         late = y0 + np.maximum(truth, 0) > _NEAR_HORIZON * analysis.horizon
         left_out = late | np.isnan(fitted + truth)
     weights = trial.weights[:, None] * ~left_out
@@ -222,7 +222,7 @@ def _true_value(analysis: Analysis, world: World, draw: Draw) -> float:
     else:
         levels = np.array([query["quantile"]]) if query else (np.arange(100) + 0.5) / 100
         y0 = analysis.learner.untreated_quantile(X, quantile=levels[None, :], **analysis.arms)
-    if query or roles.event is None:
+    if query or not analysis.has_horizon:
         effects = _true_effect(world, X, y0)
     else:
         # A time past the horizon adds nothing to a restricted mean, unless g brings it back.

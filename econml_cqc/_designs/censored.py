@@ -17,7 +17,7 @@ import numpy as np
 from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.censored_checks import CensoredRowModels, CensoredWording
-from econml_cqc._designs.censored_inputs import EVENT, check_times
+from econml_cqc._designs.censored_inputs import EVENT, check_times, few_events
 from econml_cqc._designs.limits import Limits, Report, ceiling_of
 from econml_cqc._designs.options import Options, Stream, survival_setting
 from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
@@ -78,7 +78,8 @@ class Censored(Design):
     empirical_in_cells = piecewise = survival_models = True
 
     def check(self, data: Dataset, schema: Schema) -> list[str]:
-        return check_times(data, schema)
+        check_times(data, schema)
+        return []
 
     def settled(self, data: Dataset) -> "Censored":
         return replace(self, horizon=choose_horizon(self.horizon, data))
@@ -191,7 +192,8 @@ class Censored(Design):
                 for a, m in zip(schema.arms, chosen.censoring, strict=True)
             ),  # type: ignore[attr-defined]
         )
-        return Report(lines, _heavy_weights(sample), horizon=self.horizon)
+        warnings = few_events(data.arm, sample.event, schema.arms) + _heavy_weights(sample)
+        return Report(lines, warnings, horizon=self.horizon)
 
 
 def censored_design(horizon: Any, censoring: Any, gradient: Any) -> Censored:

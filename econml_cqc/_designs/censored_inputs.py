@@ -9,6 +9,10 @@ from econml_cqc._inputs.refusals import check_not_a_covariate
 from econml_cqc._inputs.values import Labels
 from econml_cqc._inputs.wording import count, listing, quote
 
+_FURTHEST_ORIGIN = 1e5
+"""In spreads of the times. A time beyond the horizon counts as 2e-9 of the horizon later than it,
+which up to here moves a mean by at most a five-thousandth of that spread."""
+
 
 def _order_statuses(labels: Labels) -> tuple:
     """No message names one label as the event: pasted, a wrong guess would reverse the coding."""
@@ -33,20 +37,38 @@ def _order_statuses(labels: Labels) -> tuple:
 EVENT = LabelColumn("event", _order_statuses)
 
 
-def check_times(data: Dataset, schema: Schema) -> list[str]:
+def check_times(data: Dataset, schema: Schema) -> None:
     if (negative := data.outcome < 0).any():
         raise ValueError(
             f"Y has {count(int(negative.sum()), 'negative time')}, down to {data.outcome.min():g}. "
             "With event, Y is the time from the start to the event or to censoring. Correct those "
             "rows, and pass times, not their logarithms."
         )
-    for arm, events in enumerate(np.bincount(data.arm, data.extras["event"]).astype(int).tolist()):
-        if events < MIN_ARM_ROWS:
-            seen = count(events, "event") if events else "no events"
-            raise ValueError(
-                f"Arm {quote(schema.arms[arm])} of T has {seen}, "
-                f"and each arm needs at least {MIN_ARM_ROWS}. Check that event is 1 where the "
-                "event was seen, not where the time is censored; or leave that arm out."
-            )
+    if not data.extras["event"].any():
+        raise ValueError(
+            "event is 0 or False in every row, so there are no events. Check that it is 1 where "
+            "the event was seen, not where the time is censored."
+        )
     check_not_a_covariate("event", data, schema)
-    return []
+    _check_origin(data.outcome)
+
+
+def few_events(arm: np.ndarray, seen: np.ndarray, arms: tuple) -> tuple[str, ...]:
+    """Warnings for each arm with few events by the horizon."""
+    return tuple(
+        f"Arm {quote(label)} of T has {count(events, 'event') if events else 'no events'} up to "
+        "the horizon. Intervals see its uncertainty only through its events, so they may be too "
+        "narrow. Check that event is 1 where the event was seen, not where the time is censored."
+        for label, events in zip(arms, np.bincount(arm, seen).astype(int).tolist(), strict=True)
+        if events < MIN_ARM_ROWS
+    )
+
+
+def _check_origin(times: np.ndarray) -> None:
+    low, middle, high = np.quantile(np.unique(times), [0.1, 0.5, 0.9])
+    if 0 < (high - low) * _FURTHEST_ORIGIN < middle:
+        raise ValueError(
+            f"The times in Y lie near {middle:.6g} but mostly within {high - low:.3g} of each "
+            "other, so they look like dates, not durations. With event, Y is the time since each "
+            "row's start: subtract that start."
+        )

@@ -9,7 +9,7 @@ from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._inputs.extras import LabelColumn
 from econml_cqc._inputs.limits import MIN_ARM_ROWS
 from econml_cqc._inputs.refusals import check_not_a_covariate, check_several_clusters
-from econml_cqc._inputs.values import Labels
+from econml_cqc._inputs.values import Labels, as_word
 from econml_cqc._inputs.wording import count, listing, quote
 
 _PERIODS = {("before", "after"), ("pre", "post"), ("no", "yes"), ("false", "true"), ("0", "1")}
@@ -42,7 +42,7 @@ def _order_periods(labels: Labels) -> tuple:
     if labels.ordered or not any(isinstance(level, str | bytes) for level in levels):
         return levels
     for order in (levels, levels[::-1]):
-        if tuple(map(_word, order)) in _PERIODS:
+        if tuple(map(as_word, order)) in _PERIODS:
             return order
     raise ValueError(
         f"post holds {listing(levels)}, which does not say which period is the later. {remedy}"
@@ -73,18 +73,15 @@ def check_periods(data: Dataset, schema: Schema) -> list[str]:
     if data.cluster is not None:
         _check_units(data.cluster, data.arm, post)
     check_not_a_covariate("post", data, schema)
+    _check_variation(data.outcome, post, periods)
     return _if_merely_alphabetical(*periods)
-
-
-def _word(label: Any) -> str:
-    return (label.decode("latin-1") if isinstance(label, bytes) else str(label)).strip().lower()
 
 
 def _reads_as_earlier(first: Any, second: Any) -> bool:
     """Whether the labels themselves say that `first` comes before `second`."""
     if not any(isinstance(label, str | bytes) for label in (first, second)):
         return bool(first < second)
-    words = _word(first), _word(second)
+    words = as_word(first), as_word(second)
     if all(word.isdecimal() for word in words):
         return int(words[0]) < int(words[1])
     leanings = [
@@ -105,6 +102,22 @@ def _if_merely_alphabetical(earlier: Any, later: Any) -> list[str]:
         f"before the treatment and {quote(later)} as the one after. To confirm or change this, "
         "pass True for the rows of the later period."
     ]
+
+
+def _check_variation(outcome: np.ndarray, post: np.ndarray, periods: tuple) -> None:
+    if np.ptp(outcome) == 0:
+        return  # which every design refuses
+    remedies = (
+        "The earlier rows then have no ranks to carry forward. If the groups are alike given the "
+        "covariates, fit CQCLearner to the later rows.",
+        "There are then no distributions to compare. Check that Y was recorded in that period.",
+    )
+    for period, remedy in enumerate(remedies):
+        if np.ptp(outcomes := outcome[post == period]) == 0:
+            raise ValueError(
+                f"Y is constant where post = {quote(periods[period])}: {outcomes[0]:g} in every "
+                f"row. {remedy}"
+            )
 
 
 def _check_units(cluster: np.ndarray, arm: np.ndarray, period: np.ndarray) -> None:

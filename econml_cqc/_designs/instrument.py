@@ -97,7 +97,7 @@ class Instrument(Design):
             table_of,
             tuple(scales[arm] for arm in arm_of),
             (self.instrument_model, options.propensity),
-            ((), data.arms),
+            (data.extra_levels["Z"], data.arms),
             ("the instrument", "the treatment"),
         )
         by_cell, models = two_by_two.fit_cells(data, layout, options)

@@ -9,7 +9,7 @@ import numpy as np
 
 from econml_cqc._inputs.limits import MAX_ARMS
 from econml_cqc._inputs.tables import read_table
-from econml_cqc._inputs.values import Labels, plain, read_labels
+from econml_cqc._inputs.values import Labels, as_word, plain, read_labels
 from econml_cqc._inputs.wording import count, listing, quote
 
 # Words that leave no doubt, in any case: (control, treated).
@@ -42,7 +42,7 @@ def learn_arms(found: Labels, categories: Any) -> tuple[tuple, list[str]]:
     if not (isinstance(categories, str) and categories == "auto"):
         return _as_listed(found, categories), []
     if found.ordered:
-        return levels, []
+        return levels, _if_order_looks_reversed(levels)
     try:
         arms = tuple(sorted(levels))
     except TypeError as error:
@@ -52,9 +52,7 @@ def learn_arms(found: Labels, categories: Any) -> tuple[tuple, list[str]]:
         ) from error
     if not isinstance(arms[0], str | bytes):
         return arms, []
-    words = tuple(
-        (a.decode("latin-1") if isinstance(a, bytes) else a).strip().lower() for a in arms
-    )
+    words = tuple(map(as_word, arms))
     if words in _PLAIN_PAIRS:
         return arms, []
     remedy = (
@@ -66,6 +64,17 @@ def learn_arms(found: Labels, categories: Any) -> tuple[tuple, list[str]]:
     return arms, [
         f"The text labels of T were put in order by sorting: {quote(arms[0])} is taken as the "
         f"control and {quote(arms[1])} as the treated arm. {remedy}"
+    ]
+
+
+def _if_order_looks_reversed(arms: tuple) -> list[str]:
+    """`pd.Categorical(labels, ordered=True)` sorts them, which puts "treated" first."""
+    if arms != (1, 0) and tuple(map(as_word, arms[::-1])) not in _PLAIN_PAIRS:
+        return []
+    return [
+        f"T is an ordered categorical that lists {quote(arms[0])} first, so that is taken as the "
+        f"control and {quote(arms[1])} as the treated arm. That looks reversed: pass "
+        f"categories={list(arms[::-1])!r} to swap them, or categories={list(arms)!r} to confirm."
     ]
 
 

@@ -25,9 +25,10 @@ class Dataset:
     arms: tuple = ()
     columns: tuple[Columns, ...] = ()  # of X, then of W
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # the design's own, by argument
+    extra_levels: dict[str, tuple] = field(default_factory=dict)  # of those that hold labels
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"extras": {}} | state)
+        vars(self).update({"extras": {}, "extra_levels": {}} | state)
 
     def with_extras(self, **columns: np.ndarray) -> "Dataset":
         return replace(self, extras=self.extras | columns)

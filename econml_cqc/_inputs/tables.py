@@ -103,9 +103,16 @@ def read_vector(values: Any, argument: str) -> Table:
             "column itself, such as data['name']."
         )
     table = read_table(values, argument)
+    if argument == "Y" and (status := _status_of_time(table)) is not None:
+        names = list(table.names or ())
+        raise ValueError(
+            f"Y has the fields {listing(names)}, as scikit-survival's y has. Pass them apart: "
+            f"fit(y[{names[1 - status]!r}], T, event=y[{names[status]!r}])."
+        )
     if len(table.columns) != 1:
         remedies = {
-            "Y": "Fit one outcome at a time.",
+            "Y": "Fit one outcome at a time. For censored times, pass the time as Y and the "
+            "status as event=.",
             "T": "Pass one column of arm labels, not one indicator for each arm.",
         }
         raise ValueError(
@@ -113,6 +120,13 @@ def read_vector(values: Any, argument: str) -> Table:
             + remedies.get(argument, "Pass one value for each row.")
         )
     return table
+
+
+def _status_of_time(table: Table) -> int | None:
+    """The position of the boolean, if the table is one named boolean and one named number."""
+    kinds = [column.dtype.kind for column in table.columns]
+    is_pair = table.names is not None and len(kinds) == 2 and kinds.count("b") == 1
+    return kinds.index("b") if is_pair else None
 
 
 def as_array(values: Any, argument: str) -> np.ndarray:

@@ -78,6 +78,7 @@ def read_training_data(
         arms=arms,
         columns=(x_columns, w_columns),
         extras={name: coding.encode(rows, name) for name, coding in codings.items()},
+        extra_levels={name: coding.levels for name, coding in codings.items() if coding.levels},
     )
     schema = Schema(
         outcome_name=rows.name("Y"),

@@ -67,6 +67,11 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def as_word(label: Any) -> str:
+    """A label as lower-case text, to be compared with words whose meaning is known."""
+    return (label.decode("latin-1") if isinstance(label, bytes) else str(label)).strip().lower()
+
+
 def is_categorical(column: RawColumn) -> bool:
     """Whether the column's type declares its values to be labels."""
     arrow_type = getattr(column.dtype, "pyarrow_dtype", None)

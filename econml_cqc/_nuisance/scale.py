@@ -185,7 +185,8 @@ def build_scales(outcome: np.ndarray, arm: np.ndarray, n_arms: int) -> tuple[Out
         # Outcomes just above the centre keep their place; ties below them stretch downward.
         below = -stretch[values <= centre].sum()
         tops = (values - centre) / scale + below + np.cumsum(stretch)
-        lowest, highest = outcome[arm == own].min(), outcome[arm == own].max()
+        in_arm = outcome[arm == own] if sizes[own] else outcome  # an arm may have no events
+        lowest, highest = in_arm.min(), in_arm.max()
         low = lowest if lowest in values and (not lattice or lowest == distinct[0]) else -np.inf
         high = highest if highest in values[~isolated[keep]] else np.inf
         bounds = (distinct[0] if lattice else low, high)
@@ -207,6 +208,8 @@ def _spread(ordered: np.ndarray, distinct: np.ndarray) -> float:
 
 def _natural_width(ordered: np.ndarray, first: int, count: int) -> float:
     """The width that a tie would take at the density of the outcomes round it."""
+    if count == len(ordered):
+        return 1.0  # one unit of the scale, which is 1 for a constant
     wanted = min(count, max((len(ordered) - count) // 2, 1))
     below = ordered[max(first - wanted, 0) : first]
     above = ordered[first + count : first + count + wanted]

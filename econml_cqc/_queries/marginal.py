@@ -7,6 +7,7 @@ import numpy as np
 
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference import estimates
+from econml_cqc._inputs.indicators import from_indicators
 from econml_cqc._nuisance.econml_private import (
     CateEstimator,
     NormalInferenceResults,
@@ -142,6 +143,7 @@ class MarginalEffects(CateEstimator):
     def _against_control(self, X: Any) -> list[Question]:
         fit = self._fitted
         control, *others = fit.schema.arms
+        X = from_indicators(X, fit.schema.modifiers)
         return [ask(fit, X, **self._point, T0=control, T1=arm) for arm in others]
 
 

@@ -78,7 +78,7 @@ def copy_estimand(estimand: IdentifiedEstimand) -> IdentifiedEstimand:
     return duplicate
 
 
-def check_estimand(estimand: IdentifiedEstimand) -> None:
+def check_estimand(estimand: IdentifiedEstimand, may_be_iv: bool = False) -> None:
     """Refuse whatever neither adjustment for covariates nor an instrument identifies."""
     for role, names in (
         ("treatment", estimand.treatment_variable),
@@ -96,7 +96,7 @@ def check_estimand(estimand: IdentifiedEstimand) -> None:
             f"estimand_type={estimand.estimand_type} is a direct or indirect effect; the "
             "comparator is a total effect. Use estimand_type='nonparametric-ate'."
         )
-    if uses_instrument(estimand):
+    if may_be_iv or uses_instrument(estimand):
         check_has_instrument(estimand)
         return
     method = estimand.identifier_method

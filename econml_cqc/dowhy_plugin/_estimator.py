@@ -18,7 +18,7 @@ from econml_cqc.dowhy_plugin._dowhy_private import EstimatorHooks
 from econml_cqc.dowhy_plugin._estimand import check_estimand, copy_estimand, read_roles
 from econml_cqc.dowhy_plugin._estimate import CQCEstimate
 from econml_cqc.dowhy_plugin._fitting import Fitting
-from econml_cqc.dowhy_plugin._instrument import check_binary, uses_instrument
+from econml_cqc.dowhy_plugin._instrument import check_binary, has_instrument, uses_instrument
 from econml_cqc.dowhy_plugin._refits import Original, check_answered, check_same_design
 from econml_cqc.dowhy_plugin._unadjusted import unadjusted_effect
 from econml_cqc.iv import CQCIV
@@ -50,7 +50,7 @@ class CQCEstimator(Stored, EstimatorHooks):
         iv_instrument_name: The instrument to use, if the graph has several.
         **options: Those of DoWhy's `CausalEstimator`, such as `confidence_level`. `random_state`
             seeds the resamples of DoWhy's bootstrap, and the learner unless `init_params` has its
-            own.
+            own. DoWhy itself refuses it in both places under the short names.
     """
 
     # Estimators that were stored before these existed fall back on them.
@@ -74,10 +74,14 @@ class CQCEstimator(Stored, EstimatorHooks):
         estimand = copy_estimand(identified_estimand)
         if estimand.identifier_method is None and iv_instrument_name is not None:
             estimand.set_identifier_method("iv")
+        # The functional API names its method only later, and `fit` then checks against that.
+        may_be_iv = estimand.identifier_method is None and has_instrument(estimand)
         # For an effect that is not identified DoWhy never calls `fit`, so the refusal is here.
-        check_estimand(estimand)
+        check_estimand(estimand, may_be_iv)
         self.iv_instrument_name = iv_instrument_name
-        self._init_params = _options.check_init_params(init_params, uses_instrument(estimand))
+        self._init_params = _options.check_init_params(
+            init_params, None if may_be_iv else uses_instrument(estimand)
+        )
         self._standing_fit_params = _options.check_fit_params(fit_params)
         self._query = _options.check_query(y0, quantile)
         super().__init__(

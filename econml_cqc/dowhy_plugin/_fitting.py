@@ -66,6 +66,7 @@ class Fitting:
             self.roles,
             np.inf if analysis is None else analysis.horizon,
             index.equals(pd.RangeIndex(len(index))),
+            tuple(arm_labels(self._treatment)),
         )
 
     def learner(self, **settings: Any) -> Any:

@@ -10,8 +10,14 @@ def uses_instrument(estimand: IdentifiedEstimand) -> bool:
     return estimand.identifier_method == "iv"
 
 
+def has_instrument(estimand: IdentifiedEstimand) -> bool:
+    return (estimand.estimands or {}).get("iv") is not None and bool(
+        estimand.instrumental_variables
+    )
+
+
 def check_has_instrument(estimand: IdentifiedEstimand) -> None:
-    if estimand.estimands.get("iv") is None or not estimand.instrumental_variables:
+    if not has_instrument(estimand):
         treatment, outcome = estimand.treatment_variable[0], estimand.outcome_variable[0]
         raise ValueError(
             f"'iv.cqc' needs an instrument, and the graph has none for {treatment!r}: a cause of "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dowhy.interpreter import Interpreter
 
-from econml_cqc.dowhy_plugin._analysis import Analysis, figure
+from econml_cqc.dowhy_plugin._analysis import Analysis, figure, list_names
 from econml_cqc.dowhy_plugin._estimate import CQCEstimate
 from econml_cqc.dowhy_plugin._figures import draw_profile
 from econml_cqc.dowhy_plugin._quiet import quietly

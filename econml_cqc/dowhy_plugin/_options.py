@@ -22,10 +22,13 @@ _DOWHY_OPTIONS = (
 _FIT_PARAMS = ("sample_weight", "groups", "event", "inference")
 
 
-def check_init_params(init_params: Any, with_instrument: bool) -> dict[str, Any]:
+def check_init_params(init_params: Any, with_instrument: bool | None) -> dict[str, Any]:
+    """`with_instrument` is None while the method is yet to be named."""
     params = _as_dict("init_params", init_params)
     learner = CQCIV() if with_instrument else CQCLearner()
     known = learner.get_params(deep=False)
+    if with_instrument is None:
+        known |= CQCIV().get_params(deep=False)
     for name in params:
         if name not in known:
             raise ValueError(

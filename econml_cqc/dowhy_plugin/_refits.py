@@ -8,6 +8,7 @@ import pandas as pd
 
 from econml_cqc.dowhy_plugin._analysis import Analysis
 from econml_cqc.dowhy_plugin._estimand import Roles
+from econml_cqc.dowhy_plugin._target import arm_labels
 from econml_cqc.exceptions import warn
 
 
@@ -22,6 +23,8 @@ class Original:
     horizon: float = np.inf
     counted_index: bool = True
     """Whether the index is 0, 1, 2, ..."""
+    labels: tuple = ()
+    """Of all the arms."""
 
     def roles_for(self, roles: Roles) -> Roles:
         """The event belongs to the original outcome, and censors no other."""
@@ -66,6 +69,14 @@ class Original:
                 f"The refuter made the treatment {treatment.name!r} continuous, and the comparator "
                 "needs arms. Pass confounders_effect_on_treatment='binary_flip', or use "
                 "cqc_sensitivity."
+            )
+        foreign = [label for label in arm_labels(treatment) if label not in self.labels]
+        if self.labels and foreign and treatment.name != "placebo":
+            raise ValueError(
+                f"The refuter gave the treatment {treatment.name!r} the values {foreign[:5]}, "
+                f"which are not among its arms {list(self.labels)}, so those rows would drop out "
+                "of the comparison. 'binary_flip' turns T into 1 - T: code the arms 0 and 1, or "
+                "use cqc_sensitivity."
             )
 
     def _check_instrument(self, instrument: pd.Series, placebo: bool) -> None:

@@ -251,7 +251,7 @@ def test_bounds_under_hidden_confounding_match_those_of_uncensored_times():
         (lambda d: {"event": np.arange(300) % 3}, {}, "two-valued"),
         (lambda d: {"event": np.where(d["event"], "dead", "alive")}, {}, "two-valued"),
         (lambda d: {"event": np.where(d["T"], np.nan, 1)}, {}, "missing"),
-        (lambda d: {"event": d["event"] & ~d["T"]}, {}, "Arm True of T has no events"),
+        (lambda d: {"event": d["event"] & False}, {}, "there are no events"),
         (lambda d: {"event": d["event"][1:]}, {}, "rows"),
         (lambda d: {"W": np.c_[d["W"], d["event"]]}, {}, "is event under another name"),
         (lambda d: {}, {"horizon": 50}, "beyond the follow-up"),

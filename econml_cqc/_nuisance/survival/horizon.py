@@ -33,17 +33,17 @@ def choose_horizon(horizon: Any, data: Dataset) -> float:
     ]
     if isinstance(horizon, str):
         horizon = min(data.outcome.max(), *(curve.last_time(_LEAST_FOLLOWED) for curve in curves))
-    for label, own, curve in zip(data.arms, members, curves, strict=True):
+    for label, curve in zip(data.arms, curves, strict=True):
         if horizon > curve.last_time():
             last = min(other.last_time() for other in curves)
             raise ValueError(
                 f"horizon={horizon!r} lies beyond the follow-up of arm {quote(label)}, which ends "
                 f"at {curve.last_time():g}. Pass at most {last:g}, or 'auto'."
             )
-        events = int(np.sum(data.extras["event"][own] * (data.outcome[own] <= horizon)))
-        if events < MIN_ARM_ROWS:
-            raise ValueError(
-                f"Arm {quote(label)} has {count(events, 'event')} up to the horizon of "
-                f"{horizon:g}, and each arm needs at least {MIN_ARM_ROWS}. Pass a later horizon."
-            )
+    events = int(np.sum(data.extras["event"] * (data.outcome <= horizon)))
+    if events < MIN_ARM_ROWS:
+        raise ValueError(
+            f"The arms together have {count(events, 'event')} up to the horizon of {horizon:g}, "
+            f"and need at least {MIN_ARM_ROWS}. Pass a later horizon, or add rows."
+        )
     return float(horizon)

@@ -15,6 +15,7 @@ nav:
   - refuting.md
   - plots.md
   - inputs.md
+  - storage.md
   - scaling.md
   - method.md
   - benchmarks.md

@@ -67,6 +67,8 @@ def faults(module):
             yield name
         if root != "econml_cqc" or not rest or rest[0] not in LAYERS or layer == "__init__":
             continue
+        if module.parts[:2] == ("_stored", "frozen"):  # loaded by name, when an old fit is opened
+            continue
         below = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else []
         if layer in ("dowhy_plugin", "plotting"):
             below = ["learner", "iv", "did", "dowhy_plugin", "plotting"]

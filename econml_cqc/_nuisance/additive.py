@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import lightgbm
 import numpy as np
 
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
@@ -35,19 +34,11 @@ class Additive:
     intercept: float
     slopes: np.ndarray
     curves: Splines
-    trees: lightgbm.Booster | None = None
-    """Only in fits stored before trees were stacked, where they are one more term."""
-
-    @property
-    def rounds(self) -> int:
-        return 0 if self.trees is None else self.trees.num_trees()
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
         out = (self.intercept + data @ self.slopes)[:, None]
         self.curves.add_to(out, data, np.zeros((len(self.curves.columns), 1), dtype=np.intp))
-        if self.trees is None:
-            return out[:, 0]
-        return out[:, 0] + self.trees.predict(data, raw_score=True, num_threads=1)
+        return out[:, 0]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ that the arms share where held-out rows show that they help.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
-from typing import Any
 
 import numpy as np
 
@@ -83,12 +82,9 @@ class AutoDistribution:
         return self.residuals.table(index, spread, self.transform)
 
     def __repr__(self) -> str:
-        rounds = self.trees.stack.rounds if self.trees else self.index.rounds if self.index else 0
+        rounds = self.trees.stack.rounds if self.trees else 0
         form = DistributionForm(self.transform, self.index_choice, self.spread_choice, self.binned)
         return form.describe(rounds)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in state.items() if name != "boosting"})
 
     def _rows(
         self, positions: np.ndarray, data: np.ndarray, outcome: np.ndarray, weight: np.ndarray

@@ -1,7 +1,6 @@
 """The default propensity model: logistic, with curves and trees only where the data ask."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -35,10 +34,6 @@ class _Odds:
     start: np.ndarray
     design_effect: float
     stack: Stack | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"design_effect" if k == "redundancy" else k: v for k, v in state.items()}
-        vars(self).update({name: value for name, value in state.items() if name != "boosting"})
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,8 +107,7 @@ class AutoPropensity:
 
     def __repr__(self) -> str:
         forms = sorted({choice.terms.describe() for choice in self.choices})
-        stacked = [choice.stack.rounds for choice in self.choices if choice.stack]
-        trees = max(stacked or [model.rounds for model in self.log_odds], default=0)
+        trees = max((choice.stack.rounds for choice in self.choices if choice.stack), default=0)
         return f"{forms[0]} logistic" + (f" + {trees} trees" if trees else "")
 
 

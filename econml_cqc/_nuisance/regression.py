@@ -1,7 +1,6 @@
 """Additive regressions that resist outliers, with their terms chosen once for all folds."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -41,9 +40,6 @@ class Regression:
         posterior = posterior_covariance(self.terms.covariance, gram(design, weight) / self.noise)
         target = winsorise(target, design @ self.start, self.cutoff)
         return self.terms.model(posterior @ (design.T @ (weight * target)) / self.noise)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"cutoff" if k == "reach" else k: v for k, v in state.items()})
 
 
 class Selector:

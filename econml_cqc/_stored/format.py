@@ -3,9 +3,9 @@
 import copy
 from typing import Any, TypeVar
 
-from econml_cqc._stored import contents, names
+from econml_cqc._stored import beside, names, records, upgrades
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Self = TypeVar("Self", bound="Stored")
 
@@ -22,12 +22,21 @@ def restore(cls: type | str, version: int) -> Any:
             f"This fit was stored in format {version}, but this release of econml-cqc reads "
             f"formats up to {FORMAT_VERSION}. Upgrade econml-cqc to open it."
         )
-    return object.__new__(contents.look_up(cls) if isinstance(cls, str) else cls)
+    return object.__new__(upgrades.class_for(cls, version) if isinstance(cls, str) else cls)
 
 
 def fill(empty: Any, packed: dict[str, Any]) -> None:
     """Give its state to the object that `restore` made."""
-    empty.__setstate__(contents.unpack(empty, packed))
+    if "records" in packed:
+        upgrades.fill_checked(empty, records.unpack(empty, packed, packed["format"]))
+        return
+
+    # Format 2 is one pickle, in which our classes go by their names and () is the object itself.
+    def ours(key: str | tuple) -> Any:
+        return upgrades.class_to_unpickle(key, 2) if isinstance(key, str) else empty
+
+    (state,) = beside.read(packed["pickle"], packed, ours)
+    empty.__setstate__(upgrades.renamed(type(empty), state))
 
 
 # Files name these as `econml_cqc._restore` and `econml_cqc._fill`, which must stay for ever.
@@ -39,8 +48,9 @@ class Stored:
     """Pickles in the stored format. For any object that users keep; list it first among bases."""
 
     def __reduce__(self) -> tuple:
-        header = contents.reference(type(self)), FORMAT_VERSION
-        return restore, header, contents.pack(self), None, None, fill
+        cls = type(self)
+        header = names.stored_name(cls) if names.is_ours(cls) else cls, FORMAT_VERSION
+        return restore, header, {"format": FORMAT_VERSION, **records.pack(self)}, None, None, fill
 
     __reduce__.packs_contents = True  # type: ignore[attr-defined]
 

@@ -15,33 +15,53 @@ RENAMED: dict[str, str] = {}
 
 # These need matplotlib or only re-export, and no fit holds anything of theirs.
 _NOT_SEARCHED = ("plotting", "_shims")
-_MODELS = f"{PACKAGE}.models"
+_MODELS, _FROZEN = f"{PACKAGE}.models", f"{PACKAGE}._stored.frozen"
 _homes: dict[str, str] = {}
 
 
+class UnknownName(ValueError):
+    def __init__(self, what: Any) -> None:
+        super().__init__(
+            f"This fit cannot be loaded: {what}. If a later release stored it, upgrade econml-cqc."
+        )
+
+
 def name_of(item: Any) -> str:
-    """A class's or function's own name. Public models have a prefix, as theirs are common words."""
+    """A class's or function's own name. Public models have a prefix, as theirs are common words,
+    and so have frozen classes, whose names are free for live ones."""
+    if str(item.__module__).startswith(_FROZEN):
+        return f"frozen.{item.__qualname__}"
     exported = getattr(sys.modules.get(_MODELS), item.__qualname__, None) is item
     return f"models.{item.__qualname__}" if exported else item.__qualname__
 
 
-def find(name: str, *, load: bool = True) -> Any:
-    """The one class or function with this name.
+def stored_name(item: Any) -> str:
+    name = name_of(item)
+    find(name)  # a clash must fail now, and not when the file is needed
+    return name
 
-    Args:
-        name: As `name_of` gave it, in this release or an earlier one.
-        load: Whether to import more of the package, if that is needed to find it.
+
+def is_ours(item: Any) -> bool:
+    return str(item.__module__).startswith(f"{PACKAGE}.") and is_importable(item)
+
+
+def is_importable(item: Any) -> bool:
+    return attribute(sys.modules.get(item.__module__), item.__qualname__) is item
+
+
+def find(name: str) -> Any:
+    """The one class or function that `name_of` gave this name, in this release or an earlier one.
 
     Raises:
         LookupError: If there is none, or several.
     """
     name = RENAMED.get(name, name)
-    if name.startswith("models."):
-        home, name = _MODELS, name.removeprefix("models.")
+    if name.startswith(("models.", "frozen.")):
+        home, name = _MODELS if name.startswith("models.") else _FROZEN, name.partition(".")[2]
     else:
         outermost = name.partition(".")[0]
         if outermost not in _homes:
-            _homes[outermost] = _home_of(outermost, load)
+            _homes[outermost] = _home_of(outermost)
         home = _homes[outermost]
     item = attribute(importlib.import_module(home), name)
     if item is None:
@@ -66,14 +86,14 @@ def modules(package: str = PACKAGE) -> Iterator[str]:
                     yield from modules(f"{package}.{found.name}")
 
 
-def _home_of(name: str, load: bool) -> str:
+def _home_of(name: str) -> str:
     # A copy, as another thread may be importing.
     homes = [m for m in sys.modules.copy() if m.startswith(f"{PACKAGE}.") and _defines(m, name)]
     if len(homes) > 1:
         raise LookupError(f"{' and '.join(homes)} each define {name}; one needs another name")
     if homes:
         return homes[0]
-    for module in modules() if load else ():
+    for module in modules():
         with suppress(ImportError):  # it needs an optional library
             importlib.import_module(module)
         if _defines(module, name):

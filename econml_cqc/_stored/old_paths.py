@@ -1,96 +1,60 @@
-"""The one table of the module paths that format 1 names, and the importer that serves them."""
+"""The module paths that format 1 names and that are gone, and the importer that serves them."""
 
-import importlib
 import sys
-from contextlib import suppress
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from econml_cqc._stored import names
+from econml_cqc._stored import upgrades
 
 _PREFIX = "econml_cqc."
 
 MODULES = {
-    "_econml": "_nuisance.econml_private",
-    "_parallel": "_numeric.parallel",
-    "_shrinkage": "_numeric.shrinkage",
-    "_splines": "_numeric.splines",
-    "fitting": "_fitting",
-    "fitting.checks": "_fitting.checks",
-    "fitting.comparator": "_surface.comparator",
-    "fitting.diagnostics": "_fitting.diagnostics",
-    "fitting.features": "_surface.features",
-    "fitting.options": "_designs.options",
-    "fitting.pair": "_surface.pair",
-    "fitting.pipeline": "_fitting.pipeline",
-    "fitting.reference": "_surface.reference",
-    "fitting.response": "_surface.response",
-    "fitting.sample": "_designs.sample",
-    "fitting.sandwich": "_surface.sandwich",
-    "fitting.score": "_fitting.score",
-    "fitting.stage": "_surface.stage",
-    "fitting.test_points": "_surface.test_points",
-    "inference": "_inference",
-    "inference.bootstrap": "_inference.bootstrap",
-    "inference.estimates": "_inference.estimates",
-    "inference.hypotheses": "_inference.hypotheses",
-    "inference.linearisation": "_inference.linearisation",
-    "inference.sensitivity": "_inference.sensitivity",
-    "inputs": "_inputs",
-    "inputs.arms": "_inputs.arms",
-    "inputs.cautions": "_inputs.cautions",
-    "inputs.columns": "_inputs.columns",
-    "inputs.dataset": "_inputs.dataset",
-    "inputs.limits": "_inputs.limits",
-    "inputs.queries": "_inputs.queries",
-    "inputs.refusals": "_inputs.refusals",
-    "inputs.rows": "_inputs.rows",
-    "inputs.schema": "_inputs.schema",
-    "inputs.tables": "_inputs.tables",
-    "inputs.training": "_inputs.training",
-    "inputs.values": "_inputs.values",
-    "inputs.wording": "_inputs.wording",
-    "loss": "_scores",
-    "loss.kernels": "_scores.kernels",
-    "loss.moments": "_scores.moments",
-    "loss.objective": "_scores.objective",
-    "loss.sides": "_scores.cdf",
-    "nuisance.additive": "_nuisance.additive",
-    "nuisance.budget": "_nuisance.budget",
-    "nuisance.crossfit": "_nuisance.crossfit",
-    "nuisance.distribution": "_nuisance.distribution",
-    "nuisance.folds": "_nuisance.folds",
-    "nuisance.propensity": "_nuisance.propensity",
-    "nuisance.recalibration": "_nuisance.recalibration",
-    "nuisance.residuals": "_nuisance.residuals",
-    "nuisance.scale": "_nuisance.scale",
-    "nuisance.selection": "_nuisance.selection",
-    "nuisance.smoothing": "nuisance._smoothing",
-    "nuisance.supplied": "_nuisance.supplied",
-    "nuisance.table": "_nuisance.table",
-    "surface": "_queries",
-    "surface.asking": "_queries.asking",
-    "surface.attributes": "_queries.attributes",
-    "surface.coefficients": "_queries.coefficients",
-    "surface.marginal": "_queries.marginal",
-    "surface.queries": "_queries.queries",
-    "surface.storage": "_stored.format",
-    "surface.summary": "_queries.summary",
-    "surface.view": "_queries.view",
+    "_parallel": "Workers",
+    "_shrinkage": "GroupPrior",
+    "_splines": "Splines",
+    "fitting": "",
+    "fitting.comparator": "Comparator",
+    "fitting.diagnostics": "Diagnostics",
+    "fitting.features": "Features",
+    "fitting.options": "Options",
+    "fitting.pipeline": "Fit",
+    "fitting.reference": "Reference",
+    "fitting.sample": "Sample",
+    "fitting.sandwich": "Sandwich",
+    "fitting.stage": "Curve",
+    "inference": "",
+    "inference.hypotheses": "HypothesisTest",
+    "inputs": "",
+    "inputs.columns": "Columns",
+    "inputs.dataset": "Dataset",
+    "inputs.schema": "Schema",
+    "loss": "",
+    "loss.sides": "Side",
+    "nuisance.additive": "Additive Boosting Scaler Terms",
+    "nuisance.crossfit": "CrossFit Nuisances",
+    "nuisance.distribution": "AutoDistribution _Regression",
+    "nuisance.propensity": "AutoPropensity _Odds",
+    "nuisance.recalibration": "Recalibrated",
+    "nuisance.residuals": "Residuals Transform",
+    "nuisance.scale": "OutcomeScale",
+    "nuisance.selection": "NuisanceModels",
+    "nuisance.smoothing": "Neighbours",
+    "nuisance.supplied": "SuppliedPropensity _Cdf _QuantileRegressor _Quantiles _Regressor",
+    "surface": "",
+    "surface.asking": "WeightedSummary",
+    "surface.storage": "restore",
+    "surface.summary": "FitSummary",
+    "surface.view": "EffectAt",
 }
-"""Where each module of release 7750f57 is now."""
+"""The modules of release 7750f57 that are gone, with the names in each that a file may hold."""
 
-NAMES: dict[str, str] = {
-    "nuisance.additive.Boosting": "_nuisance.boosting.Boosting",
-    "loss.sides.Side": "_scores.cdf.AIPWScore",
-    "nuisance.additive.Scaler": "_nuisance.scaler.Scaler",
-    "nuisance.distribution._Regression": "_nuisance.regression.Regression",
-    "nuisance.supplied.SuppliedPropensity": "_nuisance.supplied_propensity.SuppliedPropensity",
-    "surface.asking.WeightedSummary": "_queries.inference_results.MeanResults",
+_NAMES_IN_FORMAT_2 = {
+    "Side": "AIPWScore",
+    "WeightedSummary": "MeanResults",
+    "_Regression": "Regression",
 }
-"""The classes that have left their module's new home, or have another name."""
 
 
 class _OldPaths(MetaPathFinder, Loader):
@@ -100,18 +64,14 @@ class _OldPaths(MetaPathFinder, Loader):
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        old = module.__name__.removeprefix(_PREFIX)
+        held = MODULES[module.__name__.removeprefix(_PREFIX)].split()
 
         def find(name: str) -> Any:
-            if name.startswith("__"):
-                raise AttributeError(name)
-            home, _, new = NAMES.get(f"{old}.{name}", f"{MODULES[old]}.{name}").rpartition(".")
-            with suppress(ModuleNotFoundError, AttributeError):
-                return getattr(importlib.import_module(_PREFIX + home), new)
-            # It has moved again since, or `names.RENAMED` has it.
-            with suppress(LookupError):
-                return names.find(new, load=False)
-            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+            if name not in held:
+                raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+            if name == "restore":
+                return sys.modules["econml_cqc"]._restore
+            return upgrades.class_to_unpickle(_NAMES_IN_FORMAT_2.get(name, name), 1)
 
         vars(module)["__getattr__"] = find
 

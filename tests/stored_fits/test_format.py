@@ -3,23 +3,29 @@
 import copy
 import importlib
 import inspect
+import io
+import json
 import pickle
 import shutil
 import subprocess
 import sys
 import tracemalloc
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 import econml_cqc
 from econml_cqc import CQCLearner, datasets
-from econml_cqc._stored import names
+from econml_cqc._stored import names, upgrades
+from econml_cqc._surface.terms import Product
 from econml_cqc.models import FeatureMap
+from econml_cqc.nuisance import KnownPropensity
 
 DATA = datasets.make("doubling", n=3000, random_state=0)
 X = [[0.3], [0.7]]
@@ -35,7 +41,7 @@ def test_no_two_classes_share_a_name():
     homes = defaultdict(list)
     for module in names.modules():
         for item in vars(importlib.import_module(module)).values():
-            if inspect.isclass(item) and item.__module__ == module:
+            if inspect.isclass(item) and item.__module__ == module and ".frozen" not in module:
                 homes[names.name_of(item)].append(item)
     assert len(homes) > 100
     assert {name: found for name, found in homes.items() if len(set(found)) > 1} == {}
@@ -70,6 +76,51 @@ def test_a_class_from_a_later_release_is_named(cached):
     stored = pickle.dumps(cached).replace(b"Schema", b"Future")
     with pytest.raises(ValueError, match="nothing named Future.*upgrade econml-cqc"):
         pickle.loads(stored)
+
+
+def test_a_field_from_a_later_release_is_refused(cached):
+    stored = pickle.dumps(cached).replace(b'"theta"', b'"gamma"')
+    with pytest.raises(ValueError, match="Curve has no field named gamma.*upgrade econml-cqc"):
+        pickle.loads(stored)
+
+
+def test_a_renamed_field_is_read_under_its_new_name(cached, monkeypatch):
+    stored = pickle.dumps(cached).replace(b'"theta"', b'"gamma"')
+    monkeypatch.setitem(upgrades.RENAMED_FIELDS, "Curve", {"gamma": "theta"})
+    np.testing.assert_array_equal(pickle.loads(stored).effect(X), cached.effect(X))
+
+
+def test_a_fit_is_plain_records_with_arrays_beside_them(cached):
+    contents = cached.__reduce__()[2]
+    nodes = json.loads(contents["records"])
+    (schema,) = (node["fields"] for node in nodes if node.get("record") == "Schema")
+    assert nodes[schema["arms"][0]] == {"tuple": [0, 1]}
+    libraries = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            libraries.add(module.partition(".")[0])
+            return super().find_class(module, name)
+
+        def persistent_load(self, key):
+            assert isinstance(key, int)
+
+    assert len(Watching(io.BytesIO(contents["beside"])).load()) > 10
+    assert libraries == {"numpy"}
+
+
+def test_sharing_and_cycles_survive():
+    known, notes = KnownPropensity(abs), [float("inf"), 2**70, "\ud800", b"bytes", np.float32(1)]
+    learner = CQCLearner(model_propensity=make_pipeline(known))
+    learner.notes = notes, notes, {Product((0, 1)): known}, {frozenset({1})}, (loop := [])
+    loop += [loop, learner, partial(print, learner)]
+    back = pickle.loads(pickle.dumps(learner))
+    first, second, keyed, sets, loop = back.notes
+    assert (first, sets, type(first[-1])) == (notes, {frozenset({1})}, np.float32)
+    assert first is second
+    assert keyed[Product((0, 1))] is back.model_propensity[0]
+    assert loop[0] is loop
+    assert loop[1] is loop[2].args[0] is back
 
 
 BROKEN_STATE = "class Tree:\n    def __setstate__(self, state): state['depth']"

@@ -36,6 +36,7 @@ def test_every_kind_of_fit_in_format_2(name):
     check(learner, expected, name)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("file", writer.EARLIER)
 def test_the_fits_of_the_earlier_files(file):
     for key, learner in questions.learners_in(load(file)).items():

@@ -6,6 +6,7 @@ this file as a script to add that format's own.
 """
 
 import importlib
+import json
 import pickle
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from matplotlib.figure import Figure
 
 from econml_cqc import CQCIV, CQCDiD, CQCLearner
 from econml_cqc._stored import format as storage
+from econml_cqc._stored import names
 from econml_cqc.recipes import paper_recipe
 from econml_cqc.solvers import Adam
 
@@ -173,8 +175,14 @@ def test_a_format_1_fit_has_a_balance_table_only_once_refitted():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_new_fits_of_every_kind_name_no_module(tmp_path):
+def test_new_fits_of_every_kind_hold_only_declared_records(tmp_path, monkeypatch):
+    held, stored_name = set(), names.stored_name
+    monkeypatch.setattr(names, "stored_name", lambda item: held.add(item) or stored_name(item))
     write(tmp_path / "new", compress=0)
+    declared = json.loads((STORED / f"records-{storage.FORMAT_VERSION}.json").read_text())
+    missing = " ".join(sorted({names.name_of(item) for item in held} - declared.keys()))
+    assert len(held) > 80
+    assert not missing, f"Run `python tests/stored_fits/test_records.py {missing}`."
     assert b"econml_cqc." not in (tmp_path / "new").read_bytes()
     check_answers(joblib.load(tmp_path / "new"))
 

@@ -53,7 +53,7 @@ class CQCDiD(BaseCQC):
         fold_agg: str = "pool",
         allow_missing: bool = False,
         categories: Any = "auto",
-        mc_iters: int | None = None,
+        mc_iters: int | str | None = "auto",
         mc_agg: str = "mean",
         random_state: Any = None,
         use_ray: bool = False,

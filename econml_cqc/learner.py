@@ -49,7 +49,8 @@ class CQCLearner(DatasetFitting, BaseCQC):
         fold_agg: `"pool"` fits one g to all folds; `"average"` fits one to each and averages.
         allow_missing: Whether W, and only W, may hold missing values.
         categories: `"auto"`, or the arms in order, control first.
-        mc_iters: How many times to repeat the cross-fitting.
+        mc_iters: How many times to repeat the split and the choice of nuisance models. `"auto"`
+            repeats them until the seed hardly matters; `None` is once.
         mc_agg: `"mean"` or `"median"`, of the repetitions' nuisances.
         random_state: Fixes every result, those of the sub-models included.
         use_ray: Whether folds and bootstrap draws run as Ray tasks.
@@ -91,7 +92,7 @@ class CQCLearner(DatasetFitting, BaseCQC):
         fold_agg: str = "pool",
         allow_missing: bool = False,
         categories: Any = "auto",
-        mc_iters: int | None = None,
+        mc_iters: int | str | None = "auto",
         mc_agg: str = "mean",
         random_state: Any = None,
         use_ray: bool = False,

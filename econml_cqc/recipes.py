@@ -62,6 +62,7 @@ def paper_recipe(
         "penalty": 0,
         "min_propensity": 0,
         "cv": "split",
+        "mc_iters": None,
     }
     if one_of(cross_fit, "cross_fit", (True, False)):
         settings.update(cv=2, fold_agg="average")

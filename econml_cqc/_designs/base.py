@@ -110,7 +110,7 @@ class Design(ABC):
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
         """The rows with their out-of-fold nuisances, and the models that gave them.
 
-        It ends in `sample.shared_with(models)`.
+        It ends in `nuisance_stage.fit_nuisances`, which repeats the split as `mc_iters` asks.
         """
 
     @abstractmethod

@@ -10,6 +10,7 @@ jump δ/G(U) is kept and the rest is interpolated, which keeps the mean where G 
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,13 @@ from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.censored_checks import CensoredRowModels, CensoredWording
 from econml_cqc._designs.censored_inputs import EVENT, check_times, few_events
 from econml_cqc._designs.limits import Limits, Report, ceiling_of
-from econml_cqc._designs.options import Options, Stream, survival_setting
+from econml_cqc._designs.options import Options, survival_setting
 from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
 from econml_cqc._designs.unconfounded import Unconfounded, propensity_floor
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
-from econml_cqc._nuisance.crossfit import CrossFit, covariates_of, cross_fit
+from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
 from econml_cqc._nuisance.regression import Selector
 from econml_cqc._nuisance.scale import OutcomeScale, build_scales
 from econml_cqc._nuisance.scaler import Scaler
@@ -101,11 +102,8 @@ class Censored(Design):
             censoring=self.censoring,
             grid=TimeGrid.build(data.outcome, event, self.horizon),
         )
-        repetitions = nuisance_stage.draw_folds(data, options, options.rng(Stream.FOLDS))
-        workers = nuisance_stage.workers_for(data, options)
-        found = cross_fit(unchosen, data, data.outcome, repetitions, options.aggregate, workers)
-        data, predictions, fold = nuisance_stage.keep_tested(data, *found, repetitions, options)
-        return _assemble(data, predictions, fold, unchosen, workers.threads).shared_with(found[0])
+        assemble = partial(_assemble, models=unchosen, threads=options.workers.threads)
+        return nuisance_stage.fit_nuisances(self, unchosen, data, options, assemble)
 
     def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
         predictions = models.predict(covariates_of(data), arm=data.arm)

@@ -85,10 +85,13 @@ class ChangesInChanges(Design):
             (data.arms, ()),
             ("the group", "the period"),
         )
-        by_cell, models = two_by_two.fit_cells(data, layout, options)
-        whole = _measure_whole(by_cell.data, by_cell.data.extras["cell"], by_cell.propensity)
-        whole = replace(whole, seed=options.seed)
-        return _assemble(by_cell, whole, options.workers.threads).shared_with(models)
+
+        def from_cells(by_cell: Sample) -> Sample:
+            whole = _measure_whole(by_cell.data, by_cell.data.extras["cell"], by_cell.propensity)
+            whole = replace(whole, seed=options.seed)
+            return _assemble(by_cell, whole, options.workers.threads)
+
+        return two_by_two.fit_cells(self, data, layout, options, from_cells)
 
     def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
         by_cell = two_by_two.predict_cells(data, _cells(data), np.arange(4), models)

@@ -100,13 +100,16 @@ class Instrument(Design):
             (data.extra_levels["Z"], data.arms),
             ("the instrument", "the treatment"),
         )
-        by_cell, models = two_by_two.fit_cells(data, layout, options)
-        whole = _measure_whole(*_oriented(by_cell, reverse=False), options.min_propensity)
-        if whole.complier_share < 0:
-            whole = _measure_whole(*_oriented(by_cell, reverse=True), options.min_propensity)
-            whole = replace(whole, reversed=True)
-        whole = replace(whole, table_of=tuple(table_of.tolist()))
-        return _assemble(by_cell, whole, options.workers.threads).shared_with(models)
+
+        def from_cells(by_cell: Sample) -> Sample:
+            whole = _measure_whole(*_oriented(by_cell, reverse=False), options.min_propensity)
+            if whole.complier_share < 0:
+                whole = _measure_whole(*_oriented(by_cell, reverse=True), options.min_propensity)
+                whole = replace(whole, reversed=True)
+            whole = replace(whole, table_of=tuple(table_of.tolist()))
+            return _assemble(by_cell, whole, options.workers.threads)
+
+        return two_by_two.fit_cells(self, data, layout, options, from_cells)
 
     def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
         whole = models.all_models[0].whole

@@ -1,60 +1,162 @@
-"""The first stage of a fit: folds, the outcome's scale and out-of-fold nuisances."""
+"""The first stage of a fit: folds, the choice of models, and out-of-fold nuisances.
 
-from dataclasses import replace
+One split and one choice of model leave noise in an estimate. So the whole stage is repeated, with
+new folds, new held-out rows for the choice, and new positions within ties, and the predictions are
+averaged (Chernozhukov and others, 2018). With `mc_iters="auto"` it stops once the noise that is
+left is small beside the standard error (Ritzwoller and Romano, 2023).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import count, islice
+from numbers import Integral
 
 import numpy as np
 
+from econml_cqc._designs import seed_noise
+from econml_cqc._designs.base import Design
 from econml_cqc._designs.options import Options, Stream
 from econml_cqc._designs.sample import Sample, unfolded_intervals
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance import recalibration
-from econml_cqc._nuisance.crossfit import CrossFit, cross_fit
-from econml_cqc._nuisance.folds import Fold, make_folds
+from econml_cqc._nuisance.crossfit import CrossFit, cross_fit, predict_by_next_fold
+from econml_cqc._nuisance.folds import make_folds
 from econml_cqc._nuisance.propensity_calibration import RecalibratedPropensity, recalibrate
-from econml_cqc._nuisance.scale import build_scales
 from econml_cqc._nuisance.selection import NuisanceModels
 from econml_cqc._nuisance.supplied_propensity import SuppliedPropensity
+from econml_cqc._numeric.arrays import spaced_rows, take_rows
 from econml_cqc._numeric.parallel import Workers
 from econml_cqc.nuisance import KnownPropensity
 
 _THREADED_ROWS = 3000
 """Smaller fits are all interpreter time, which threads only contend for."""
+_COMPARED_ROWS = 10_000
+"""The folds' disagreement is a ratio of two mean squares, which so many rows give well enough."""
+_BATCHES = 4
+"""Passes are dealt round so many batches. Each holds a copy of the predictions."""
+
+Assemble = Callable[[Dataset, list[np.ndarray], np.ndarray], Sample]
+"""A design's sample, from some rows, the models' predictions at them, and their folds. It must
+leave the predictions unchanged."""
 
 
-def fit_nuisances(data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-    unchosen = NuisanceModels(
-        options.propensity,
-        options.distribution,
-        build_scales(data.outcome, data.arm, data.n_arms),
-        options.seed,
-        arms=data.arms,
-        columns=data.columns,
-    )
-    return fit_tables(data, unchosen, options)
+@dataclass(frozen=True)
+class _Pass:
+    """One split and one choice of models, at the rows that were tested."""
+
+    data: Dataset
+    predictions: list[np.ndarray]
+    fold: np.ndarray
+    models: CrossFit
 
 
-def fit_tables(
-    data: Dataset, unchosen: NuisanceModels, options: Options
+class _Combined:
+    """The mean or the median of some passes' predictions."""
+
+    def __init__(self, aggregate: str) -> None:
+        self.size = 0
+        self.predictions: list[np.ndarray] = []
+        self._history: list[list[np.ndarray]] | None = [] if aggregate == "median" else None
+
+    def add(self, latest: list[np.ndarray]) -> None:
+        self.size += 1
+        if self._history is not None:
+            self._history.append(latest)
+        if self.size == 1:
+            self.predictions = latest
+        elif self._history is None:
+            pairs = zip(self.predictions, latest, strict=True)
+            self.predictions = [mean + (new - mean) / self.size for mean, new in pairs]
+        else:
+            self.predictions = [np.median(p, axis=0) for p in zip(*self._history, strict=True)]
+            self.predictions[0] /= self.predictions[0].sum(axis=1, keepdims=True)
+
+
+def fit_nuisances(
+    design: Design, unchosen: NuisanceModels, data: Dataset, options: Options, assemble: Assemble
 ) -> tuple[Sample, CrossFit]:
-    """Propensities, and a table for each arm."""
-    rng, scales = options.rng(Stream.FOLDS), unchosen.scales
-    repetitions = draw_folds(data, options, rng)
-    low, high = unfolded_intervals(data, scales)
-    unfolded = high if low is high else high - (high - low) * rng.random(len(high))
-    models, predictions, fold = cross_fit(
-        unchosen, data, unfolded, repetitions, options.aggregate, workers_for(data, options)
+    """Cross-fit a design's models as often as `mc_iters` asks, and measure the noise left."""
+    passes = _passes(unchosen, data, options)
+    first = next(passes)
+    data, fold, models = first.data, first.fold, first.models
+    sample = assemble(data, first.predictions, fold)
+    automatic = options.repetitions is None
+    if options.repetitions == 1 or automatic and not _can_redraw(sample, options):
+        return sample.shared_with(models)
+
+    watch = seed_noise.WatchedEstimates(design, options)
+    most = options.repetitions or seed_noise.most_repeats(len(sample))
+    noise = _noise_of_one_pass(first, sample, watch, assemble) if automatic else np.inf
+    if automatic and (noise <= seed_noise.TOLERATED_NOISE or most == 1):
+        return replace(sample, seed_noise=noise).shared_with(models)
+
+    whole, *batches = (_Combined(options.aggregate) for _ in range(1 + min(most, _BATCHES)))
+    whole.add(first.predictions)
+    batches[0].add(first.predictions)
+    terms = {0: watch(sample)}
+    for repeat, latest in enumerate(islice(passes, most - 1), start=1):
+        models = CrossFit(
+            models.models + latest.models.models, models.scores + latest.models.scores
+        )
+        batch = repeat % _BATCHES
+        whole.add(latest.predictions)
+        batches[batch].add(latest.predictions)
+        terms[batch] = watch(assemble(data, batches[batch].predictions, fold))
+        sample = assemble(data, whole.predictions, fold)
+        sizes = [batches[k].size for k in terms]
+        noise = seed_noise.noise_between_batches([*terms.values()], sizes, watch(sample).stderr)
+        if automatic and noise <= seed_noise.TOLERATED_NOISE:
+            break
+    return replace(sample, seed_noise=noise).shared_with(models)
+
+
+def _can_redraw(sample: Sample, options: Options) -> bool:
+    """The user's own folds are kept as they are. With no covariates, no estimate uses the folds."""
+    cv = options.cv
+    dealt = cv == "auto" if isinstance(cv, str) else isinstance(cv, Integral) and int(cv) > 1
+    return dealt and (sample.has_x or sample.has_w)
+
+
+def _noise_of_one_pass(
+    only: _Pass, sample: Sample, watch: seed_noise.WatchedEstimates, assemble: Assemble
+) -> float:
+    data, fold, models = only.data, only.fold, only.models.models[0]
+    if len(sample) > 2 * _COMPARED_ROWS:
+        rows = spaced_rows(len(sample), _COMPARED_ROWS)
+        data, fold = data.take(rows), fold[rows]
+        sample = assemble(data, [take_rows(whole, rows) for whole in only.predictions], fold)
+    swapped = assemble(data, predict_by_next_fold(models, data, fold), fold)
+    return seed_noise.noise_between_folds(watch(sample), watch(swapped), len(models))
+
+
+def _passes(unchosen: NuisanceModels, data: Dataset, options: Options) -> Iterator[_Pass]:
+    rng, workers = options.rng(Stream.FOLDS), _workers_for(data, options)
+    low, high = (
+        unfolded_intervals(data, unchosen.scales) if unchosen.gives_tables else (data.outcome,) * 2
     )
-    if _repairs(options):
-        _recalibrate(models, predictions, data, unfolded, fold >= 0)
-    data, predictions, fold = keep_tested(data, models, predictions, fold, repetitions, options)
-    return Sample(data, predictions[0], tuple(predictions[1:]), scales, fold), models
+    for repeat in count():
+        folds = make_folds(options.cv, data, rng, repeat)
+        outcome = high if low is high else high - (high - low) * rng.random(len(high))
+        seeded = replace(unchosen, seed=int(rng.integers(2**31))) if repeat else unchosen
+        models, predictions, fold = cross_fit(seeded, data, outcome, folds, workers)
+        if not repeat:
+            tested = fold >= 0
+            kept = data if tested.all() else data.take(tested)
+        elif not np.array_equal(fold >= 0, tested):
+            raise ValueError(
+                "With mc_iters, cv must test the same rows in every repetition, and this one does "
+                "not. Give cv as a number of folds, or leave mc_iters unset."
+            )
+        if _repairs(options) and unchosen.gives_tables:
+            _recalibrate(models, predictions, data, outcome, tested)
+        if kept is not data:
+            predictions, fold = [whole[tested] for whole in predictions], fold[tested]
+        if _repairs(options):
+            _recalibrate_propensity(models, predictions, kept, fold, np.array_equal(*folds[0]))
+        yield _Pass(kept, predictions, fold, models)
 
 
-def draw_folds(data: Dataset, options: Options, rng: np.random.Generator) -> list[list[Fold]]:
-    return [make_folds(options.cv, data, rng, k) for k in range(options.repetitions)]
-
-
-def workers_for(data: Dataset, options: Options) -> Workers:
+def _workers_for(data: Dataset, options: Options) -> Workers:
     workers = options.workers
     small = len(data.arm) < _THREADED_ROWS and not workers.use_ray
     return (
@@ -62,31 +164,13 @@ def workers_for(data: Dataset, options: Options) -> Workers:
     )
 
 
-def keep_tested(
-    data: Dataset,
-    models: CrossFit,
-    predictions: list[np.ndarray],
-    fold: np.ndarray,
-    repetitions: list[list[Fold]],
-    options: Options,
-) -> tuple[Dataset, list[np.ndarray], np.ndarray]:
-    """The rows that have predictions, with their propensities repaired if need be."""
-    if (fold < 0).any():
-        tested = fold >= 0
-        data, predictions, fold = data.take(tested), [p[tested] for p in predictions], fold[tested]
-    if _repairs(options):
-        in_sample = np.array_equal(*repetitions[0][0])
-        _recalibrate_propensity(models, predictions, data, fold, in_sample)
-    return data, predictions, fold
-
-
 def _repairs(options: Options) -> bool:
     return options.solver is None and options.sampler == "auto"
 
 
 def repair_warnings(models: CrossFit) -> list[str]:
-    model = models.all_models[0].propensity
-    return [model.warning()] if isinstance(model, RecalibratedPropensity) else []
+    chosen = [folds[0].propensity for folds in models.models]
+    return [model.warning() for model in chosen if isinstance(model, RecalibratedPropensity)][:1]
 
 
 def _recalibrate_propensity(

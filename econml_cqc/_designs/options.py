@@ -55,7 +55,7 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Options:
-    """`None` stands for "auto" in `solver`, `penalty` and `min_propensity`."""
+    """`None` stands for "auto" in `solver`, `penalty`, `min_propensity` and `repetitions`."""
 
     propensity: Any
     distribution: Any
@@ -70,7 +70,7 @@ class Options:
     population: str
     cv: Any
     average_folds: bool
-    repetitions: int
+    repetitions: int | None
     aggregate: str
     seed: int
     workers: Workers
@@ -94,9 +94,6 @@ def resolve(params: dict[str, Any], censored: bool = False) -> Options:
     featurizer = params["featurizer"]
     if featurizer is not None and not hasattr(featurizer, "transform"):
         raise _refusal("featurizer", featurizer, "a scikit-learn transformer, or None")
-    repetitions = params["mc_iters"]
-    if repetitions is not None and not _is_whole(repetitions, least=1):
-        raise _refusal("mc_iters", repetitions, "a whole number from 1, or None")
     n_jobs = params["n_jobs"]
     if n_jobs is not None and (not _is_whole(n_jobs) or n_jobs == 0):
         raise _refusal("n_jobs", n_jobs, "a number of threads, or -1 for every core")
@@ -119,7 +116,7 @@ def resolve(params: dict[str, Any], censored: bool = False) -> Options:
         population=params["population"],
         cv=_cv(params["cv"]),
         average_folds=params["fold_agg"] == "average",
-        repetitions=repetitions or 1,
+        repetitions=_repetitions(params["mc_iters"]),
         aggregate=params["mc_agg"],
         seed=_seed(params["random_state"]),
         workers=Workers(
@@ -171,6 +168,14 @@ def _number(name: str, value: Any, limit: float) -> float | None:
         return float(value)
     bound = f" and below {limit}" if np.isfinite(limit) else ""
     raise _refusal(name, value, f"'auto', or a number from 0{bound}")
+
+
+def _repetitions(value: Any) -> int | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    if value is None or _is_whole(value, least=1):
+        return int(value or 1)
+    raise _refusal("mc_iters", value, "'auto', a whole number from 1, or None")
 
 
 def _seed(random_state: Any) -> int:

@@ -53,6 +53,8 @@ class Sample:
     """(n,): each outcome's rank in the model that was fitted to it, if that is not its table."""
     whole: Any = None
     """A `Whole`. If none is given, these rows are the whole, and it is measured on them."""
+    seed_noise: float = 0.0
+    """The standard deviation of an estimate over seeds, as a share of its standard error."""
     _stored_marker: ClassVar[str | None] = None
     """The field that format 2 held as `data.marker`."""
 

@@ -1,12 +1,13 @@
 """What the designs with two binary factors share. A row's cell is 2·first + second."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from econml_cqc._designs import nuisance_stage
+from econml_cqc._designs.base import Design
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Sample
 from econml_cqc._inputs import Dataset
@@ -30,9 +31,15 @@ class Layout:
     names: tuple[str, str]
 
 
-def fit_cells(data: Dataset, layout: Layout, options: Options) -> tuple[Sample, CrossFit]:
-    """A sample with the column "cell", whose propensities are the cells', and whose arms are the
-    tables."""
+def fit_cells(
+    design: Design,
+    data: Dataset,
+    layout: Layout,
+    options: Options,
+    from_cells: Callable[[Sample], Sample],
+) -> tuple[Sample, CrossFit]:
+    """`from_cells` makes the design's sample from one with the column "cell", whose propensities
+    are the cells', and whose arms are the tables."""
     by_cell = _by_cell(data, layout.cell, layout.table_of)
     unchosen = TwoByTwoModels(
         layout.classifiers,
@@ -43,8 +50,14 @@ def fit_cells(data: Dataset, layout: Layout, options: Options) -> tuple[Sample, 
         columns=data.columns,
         names=layout.names,
     )
-    sample, models = nuisance_stage.fit_tables(by_cell, unchosen, options)
-    return _with_own_ranks(sample), models
+
+    def assemble(data: Dataset, predictions: list[np.ndarray], fold: np.ndarray) -> Sample:
+        chance, *by_table = predictions
+        return from_cells(
+            _with_own_ranks(Sample(data, chance, tuple(by_table), layout.scales, fold))
+        )
+
+    return nuisance_stage.fit_nuisances(design, unchosen, by_cell, options, assemble)
 
 
 def predict_cells(

@@ -11,6 +11,8 @@ from econml_cqc._designs.row_models import AIPWRowModels, RowModels
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance.crossfit import CrossFit
+from econml_cqc._nuisance.scale import build_scales
+from econml_cqc._nuisance.selection import NuisanceModels
 from econml_cqc._scores.cdf import AIPWScore
 
 _FLOOR_FACTOR, _HIGHEST_FLOOR = 5, 0.05
@@ -32,8 +34,20 @@ class Unconfounded(Design):
     empirical_in_cells = True
 
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        sample, models = nuisance_stage.fit_nuisances(data, options)
-        return sample.shared_with(models)
+        scales = build_scales(data.outcome, data.arm, data.n_arms)
+        unchosen = NuisanceModels(
+            options.propensity,
+            options.distribution,
+            scales,
+            options.seed,
+            arms=data.arms,
+            columns=data.columns,
+        )
+
+        def assemble(data: Dataset, predictions: list[np.ndarray], fold: np.ndarray) -> Sample:
+            return Sample(data, predictions[0], tuple(predictions[1:]), scales, fold)
+
+        return nuisance_stage.fit_nuisances(self, unchosen, data, options, assemble)
 
     def compare(
         self, sample: Sample, pair: Pair, options: Options, given_x: np.ndarray | None

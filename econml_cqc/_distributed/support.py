@@ -26,7 +26,7 @@ def refuse_unsupported(
         ("y0_sampler", options.sampler == "auto", "'auto'"),
         ("cv", whole_folds, "'auto' or a number of folds from 2"),
         ("fold_agg", not options.average_folds, "'pool'"),
-        ("mc_iters", options.repetitions == 1, "None"),
+        ("mc_iters", options.repetitions in (None, 1), "'auto' or None"),
         ("horizon", is_auto(params["horizon"]), _UNCENSORED),
         ("model_censoring", is_auto(params["model_censoring"]), _UNCENSORED),
         ("inference", inference is None or is_auto(inference), "'auto' or None"),

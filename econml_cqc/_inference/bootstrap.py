@@ -38,7 +38,9 @@ def bootstrap(
     design: Design, data: Dataset, features: Features, options: Options, draws: int
 ) -> list[Comparators]:
     seeds = options.rng(Stream.REFIT_SEEDS).integers(2**31, size=draws).tolist()
-    shared = design, data, features, replace(options, workers=Workers(n_jobs=1))
+    # Each draw has its own seed, so one pass already puts the seed's noise into their spread.
+    each = replace(options, workers=Workers(n_jobs=1), repetitions=options.repetitions or 1)
+    shared = design, data, features, each
     return list(options.workers.run(_refit, shared, seeds, label="Bootstrap", processes=True))
 
 

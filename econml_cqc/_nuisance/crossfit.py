@@ -74,57 +74,52 @@ def covariates_of(data: Dataset) -> np.ndarray:
 def cross_fit(
     unchosen: NuisanceModels,
     data: Dataset,
-    unfolded: np.ndarray,
-    repetitions: list[list[Fold]],
-    aggregate: str,
+    outcome: np.ndarray,
+    folds: list[Fold],
     workers: Workers,
 ) -> tuple[CrossFit, list[np.ndarray], np.ndarray]:
-    """The models; the propensities and tables; and each row's fold, −1 if it is in none."""
+    """One pass: the models; their out-of-fold predictions; and each row's fold, −1 if in none."""
     arrays = {
         "covariates": covariates_of(data),
         "arm": data.arm,
-        "outcome": unfolded,
+        "outcome": outcome,
         "weight": data.weight,
     }
     arrays |= {} if data.cluster is None else {"cluster": data.cluster}
     arrays |= {name: data.extras[name] for name in unchosen.extras}
-    chosen = replace(unchosen, threads=workers.threads).train(True, repetitions[0], **arrays)
-    tasks = [fold for folds in repetitions for fold in folds]
-    chosen.threads = 1 if workers.use_ray else max(1, workers.threads // len(tasks))
-    results = workers.run(_fit_one, (chosen, arrays), tasks, label="Cross-fitting")
+    chosen = replace(unchosen, threads=workers.threads).train(True, folds, **arrays)
+    chosen.threads = 1 if workers.use_ray else max(1, workers.threads // len(folds))
+    results = workers.run(_fit_one, (chosen, arrays), folds, label="Cross-fitting")
 
     n = len(data.arm)
-    fit = CrossFit([], [])
-    combined: list[list[np.ndarray]] = []
-    tested = []
-    for folds in repetitions:
-        predictions: list[np.ndarray] = []
-        fit.models.append([])
-        fit.scores.append([])
-        tested.append(np.full(n, -1, dtype=np.int32))
-        for number, (_, test) in enumerate(folds):
-            parts, model, score = next(results)
-            predictions = predictions or [np.zeros((n, p.shape[1]), p.dtype) for p in parts]
-            for whole, part in zip(predictions, parts, strict=True):
-                whole[test] = part
-            fit.models[-1].append(model)
-            fit.scores[-1].append(score)
-            tested[-1][test] = number
-        if combined and aggregate == "mean":
-            for total, whole in zip(combined[0], predictions, strict=True):
-                total += (whole - total) / len(tested)
-        else:
-            combined.append(predictions)
-    next(results, None)  # lets the pool and the progress bar close
-    if any(not np.array_equal(fold < 0, tested[0] < 0) for fold in tested[1:]):
-        raise ValueError(
-            "With mc_iters, cv must test the same rows in every repetition, and this one does "
-            "not. Give cv as a number of folds, or leave mc_iters unset."
+    fit, fold = CrossFit([[]], [[]]), np.full(n, -1, dtype=np.int32)
+    predictions: list[np.ndarray] = []
+    for number, (parts, model, score) in enumerate(results):
+        test = folds[number][1]
+        predictions = predictions or [np.zeros((n, p.shape[1]), p.dtype) for p in parts]
+        for whole, part in zip(predictions, parts, strict=True):
+            whole[test] = part
+        fit.models[0].append(model)
+        fit.scores[0].append(score)
+        fold[test] = number
+    return fit, predictions, fold
+
+
+def predict_by_next_fold(
+    models: list[NuisanceModels], data: Dataset, fold: np.ndarray
+) -> list[np.ndarray]:
+    """Each row's predictions by the models of the fold after its own."""
+    arrays = {"covariates": covariates_of(data), "arm": data.arm}
+    arrays |= {name: data.extras[name] for name in models[0].extras}
+    members = [np.flatnonzero(fold == k) for k in np.unique(fold)]
+    by_fold = [
+        models[(fold[rows[0]] + 1) % len(models)].predict(
+            **{name: values[rows] for name, values in arrays.items()}
         )
-    if len(combined) > 1:
-        combined[0] = [np.median(parts, axis=0) for parts in zip(*combined, strict=True)]
-        combined[0][0] /= combined[0][0].sum(axis=1, keepdims=True)
-    return fit, combined[0], tested[0]
+        for rows in members
+    ]
+    order = np.argsort(np.concatenate(members))
+    return [np.concatenate(parts)[order] for parts in zip(*by_fold, strict=True)]
 
 
 def _fit_one(shared: tuple[NuisanceModels, dict], fold: Fold) -> Any:

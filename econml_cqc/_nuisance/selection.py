@@ -46,6 +46,9 @@ class NuisanceModels(ModelSelector):
     extras: ClassVar[tuple[str, ...]] = ()
     """The columns of `Dataset.extras` that `train`, `predict` and `score` are given."""
 
+    gives_tables: ClassVar[bool] = True
+    """Whether it models the unfolded outcome, and predicts its quantile tables."""
+
     def train(
         self,
         is_selecting: bool,

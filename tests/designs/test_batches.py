@@ -40,7 +40,8 @@ def fitted(name):
         learner, design, extras = CQCDiD(), ChangesInChanges(), {"post": rng.random(N) < 0.5}
     given = {"Y": np.maximum(x / 2 + noise + T, 0), "T": T, "X": x, **extras}
     given["sample_weight"] = rng.uniform(5, 50, N)
-    options = learner.set_params(cv=2, random_state=0, n_jobs=1)._options(design.survival_models)
+    learner.set_params(cv=2, mc_iters=None, random_state=0, n_jobs=1)
+    options = learner._options(design.survival_models)
     data, schema, _ = design.read(given)
     design = design.settled(data)
     return design, given, schema, options, *design.fit_nuisances(data, options)

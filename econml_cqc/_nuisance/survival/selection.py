@@ -33,6 +33,8 @@ class SurvivalModels(NuisanceModels):
     grid: TimeGrid
     extras = ("event",)
 
+    gives_tables = False
+
     def train(self, is_selecting: bool, folds: list[Fold] | None, **data: Any) -> "SurvivalModels":  # type: ignore[override]
         covariates, arm, weight = data["covariates"], data["arm"], data["weight"]
         cluster, times = data.get("cluster"), np.c_[data["outcome"], data["event"]]

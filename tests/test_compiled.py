@@ -7,6 +7,8 @@ import tempfile
 import numba
 import pytest
 
+from econml_cqc._numeric.compiled import kernel
+
 KERNELS = """
 from econml_cqc._numeric.compiled import kernel
 from installed import helpers
@@ -87,6 +89,11 @@ def test_a_change_that_the_kernel_does_not_use_keeps_its_code(package):
     run_afresh()
     (package / "helpers.py").write_text("UNUSED = 1\n" + HELPERS)
     assert run_afresh() == (ANSWER, True)
+
+
+def test_kernels_run_as_python_for_a_debugger(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+    assert kernel(run_afresh) is run_afresh
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is found by XDG rules")

@@ -47,7 +47,8 @@ def _compile(function: Callable, fastmath: set[str] | bool) -> Any:
     compiled = numba.njit(
         function, nogil=True, fastmath=fastmath, error_model="numpy", no_cfunc_wrapper=True
     )
-    _watcher.cached[function] = cache_on_disk(compiled)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        _watcher.cached[function] = cache_on_disk(compiled)
     return compiled
 
 

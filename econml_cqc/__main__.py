@@ -24,10 +24,13 @@ def usual_fits() -> dict[str, tuple[dict[str, Any], dict[str, Any]]]:
         "no covariates": ({}, bare),
         "W": ({}, bare | {"W": data.X}),
         "X and W": ({}, both),
+        "many columns in X": ({}, bare | {"X": data.X}),
         "ties": ({}, both | {"Y": np.maximum(data.Y.round(), 0)}),
         "weights and clusters": ({}, both | {"sample_weight": 1 + rows % 3, "groups": rows // 5}),
         "three arms": ({}, both | {"T": data.T * (1 + rows % 2)}),
         "a linear model": ({"model_final": "linear"}, both),
+        # CQCIV and CQCDiD use the same loops.
+        "censored times": ({}, both | {"Y": np.exp(data.Y / 5), "event": rows % 5 > 0}),
     }
 
 

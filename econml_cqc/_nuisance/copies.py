@@ -63,7 +63,7 @@ def _seeded_settings(part: Any, seed: int) -> dict[str, Any]:
         and settings.get("shuffle", True)
         and isinstance(part.cv, Integral | None)
     ):
-        seeded["cv"] = ShuffledFolds(part.cv or DEFAULT_FOLDS, seed, part.target_type)
+        seeded["cv"] = ShuffledFolds(int(part.cv or DEFAULT_FOLDS), seed, part.target_type)
     return seeded
 
 

@@ -76,9 +76,8 @@ def test_a_stratified_cox_model_keeps_the_rows_in_order(fit, lifelines, strata, 
     model = lifelines.CoxPHFitter(strata=strata)
     more = {"old": pd.Categorical(NOW["age"] > 0), "noted": NOW["sex"].where(NOW["male"] == 1)}
     data = roles(*columns, frame=NOW.assign(**more))
-    learner = fit(
-        data, model_distribution=model, model_censoring=model, horizon=3, allow_missing=True
-    )
+    models = {"model_distribution": model, "model_censoring": model}
+    learner = fit(data, model_propensity=DummyClassifier(), horizon=3, allow_missing=True, **models)
     check_truth(learner)
     assert pickle.loads(pickle.dumps(learner)).score(**data) == learner.score(**data)
 
@@ -184,5 +183,6 @@ def test_what_lifelines_cannot_do_is_explained(fit, lifelines):
     rare = NOW.assign(sex=NOW["sex"].mask(NOW.index == 0, "x"))
     refused(lifelines.CoxPHFitter(strata="sex"), "'x'.*Merge", roles("sex", "age", frame=rare))
     refused(make_pipeline(StandardScaler(), lifelines.WeibullAFTFitter()), "Pass it alone")
+    refused(lifelines.CoxTimeVaryingFitter(), "no survival curve")
     cox = lifelines.CoxPHFitter().fit(EARLIER, "time", "event", formula="frailty")
     refused(FrozenEstimator(cox), "as frames", roles() | {"W": NOW[["frailty"]].to_numpy()})

@@ -18,6 +18,7 @@ from econml_cqc._nuisance.survival.libraries import lifelines_curves, sksurv_cur
 _EARLIEST = 1e-6
 """Of the horizon. Parametric models refuse a time of 0."""
 _TIME, _EVENT, _WEIGHT = "cqc_time", "cqc_event", "cqc_weight"
+_UNSUITABLE = ("AalenJohansenFitter", "CoxTimeVaryingFitter", "NelsonAalenFitter")
 
 
 def is_survival_model(model: Any) -> bool:
@@ -69,6 +70,11 @@ class SuppliedSurvival(Supplied):
             raise ValueError(
                 f"{self.argument} has a {type(predictor).__name__} inside a pipeline or a search, "
                 "which lifelines does not support. Pass it alone, or use scikit-survival."
+            )
+        if type(predictor).__name__ in _UNSUITABLE:
+            raise ValueError(
+                f"{self.argument} is a {type(predictor).__name__}, which gives no survival curve "
+                "from a time and an event alone. Use a regression such as CoxPHFitter, or 'auto'."
             )
         if predictor is self.model or _takes_no_covariates(predictor):
             return [View()]  # `_frame` is used instead

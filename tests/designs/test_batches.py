@@ -1,5 +1,6 @@
 """A row's scores do not depend on its batch, and one fold's models can score any rows."""
 
+import pickle
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -121,3 +122,18 @@ def test_a_design_may_read_the_treatment_as_a_dose():
     data, schema, _ = Dosed().read({"Y": np.sin(9 * doses), "T": doses})
     assert np.array_equal(data.extras["T"], doses)
     assert Dosed().read_new({"Y": [1], "T": [0.123]}, schema).extras["T"].tolist() == [0.123]
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
+def test_a_stored_fit_scores_new_rows_as_before(name):
+    _, given, *_ = fitted(name)
+    estimator = {"instrument": CQCIV, "changes": CQCDiD}.get(name, CQCLearner)
+    learner = estimator(cv=2, model_final="shift", random_state=0).fit(**given, inference=None)
+    some = {key: column[:50] for key, column in given.items()}
+    before, after = (
+        terms(fit.design, fit.design.on_new_rows(data, fit.models), fit.options, False)
+        for fit in (learner._fitted, pickle.loads(pickle.dumps(learner))._fitted)
+        for data in [fit.design.read_new(some, fit.schema)]
+    )
+    assert np.array_equal(before, after)

@@ -12,6 +12,9 @@ from econml_cqc._nuisance.survival.kaplan_meier import kaplan_meier
 
 _LEAST_FOLLOWED = 0.1
 """The horizon ends where fewer would still be followed, so the average weight stays below 10."""
+_WIDEST_RANGE = 1e9
+"""Of the last time to a typical one. Curves are held in single precision, and their tails grow
+with the horizon."""
 
 
 def check_horizon(horizon: Any) -> None:
@@ -46,4 +49,20 @@ def choose_horizon(horizon: Any, data: Dataset) -> float:
             f"The arms together have {count(events, 'event')} up to the horizon of {horizon:g}, "
             f"and need at least {MIN_ARM_ROWS}. Pass a later horizon, or add rows."
         )
+    _check_extent(horizon, data.outcome)
     return float(horizon)
+
+
+def _check_extent(horizon: float, times: np.ndarray) -> None:
+    if horizon == 0:
+        raise ValueError(
+            "Nearly every time in Y is 0 in some arm, so there is no follow-up for horizon='auto'. "
+            "Check Y, or pass a horizon."
+        )
+    last = min(horizon, times.max())
+    typical = np.median(times[times > 0])
+    if last > _WIDEST_RANGE * typical:
+        raise ValueError(
+            f"Y has times up to {last:g} within the horizon, where a typical one is {typical:g}. "
+            "Correct any that are errors or codes for 'never', or pass an earlier horizon."
+        )

@@ -83,8 +83,10 @@ class Likelihood:
     def start(self, coefficients: np.ndarray) -> Estimate:
         """The life table, stretched by the spread of η."""
         size, seen = self.steps[-1], self.upper == self.lower + 1
-        events = np.bincount(self.lower, self.weight * seen, size + 1)[:size]
-        later = np.cumsum(np.bincount(self.lower, self.weight, size + 1)[::-1])[::-1][1:]
+        # Beside one huge weight, the other rows' steps would round to nothing.
+        weight = np.maximum(self.weight, 1e-9 * self.weight.sum())
+        events = np.bincount(self.lower, weight * seen, size + 1)[:size]
+        later = np.cumsum(np.bincount(self.lower, weight, size + 1)[::-1])[::-1][1:]
         # Half an average row is added, so that the table never reaches 0.
         survival = np.cumprod(1 - events / (events + later + self.weight.mean() / 2))
         index = self.design @ coefficients + self.offset

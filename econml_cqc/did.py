@@ -45,6 +45,7 @@ class CQCDiD(BaseCQC):
         model_distribution: Any = "auto",
         model_final: Any = "auto",
         featurizer: Any = None,
+        interval_basis: Any = "auto",
         solver: Any = "auto",
         y0_sampler: Any = "auto",
         penalty: float | str = "auto",
@@ -65,6 +66,7 @@ class CQCDiD(BaseCQC):
         self.model_distribution = model_distribution
         self.model_final = model_final
         self.featurizer = featurizer
+        self.interval_basis = interval_basis
         self.solver = solver
         self.y0_sampler = y0_sampler
         self.penalty = penalty
@@ -110,7 +112,7 @@ class CQCDiD(BaseCQC):
         without ties they are the estimate. Each is a number, or an array as long as `quantile`.
         """
         query = ask(self._fitted, None, **grids(quantile=quantile), tabulated=True).query
-        lower, upper = tie_bounds(self._fitted, query)
+        lower, upper = tie_bounds(self._fitted.answers, self._fitted.report, query)
         return (
             (float(lower[0]), float(upper[0]))
             if quantile is None or np.ndim(quantile) == 0

@@ -46,6 +46,7 @@ class CQCIV(BaseCQC):
         model_distribution: Any = "auto",
         model_final: Any = "auto",
         featurizer: Any = None,
+        interval_basis: Any = "auto",
         solver: Any = "auto",
         y0_sampler: Any = "auto",
         penalty: float | str = "auto",
@@ -67,6 +68,7 @@ class CQCIV(BaseCQC):
         self.model_distribution = model_distribution
         self.model_final = model_final
         self.featurizer = featurizer
+        self.interval_basis = interval_basis
         self.solver = solver
         self.y0_sampler = y0_sampler
         self.penalty = penalty

@@ -7,13 +7,12 @@ import numpy as np
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.censored import censored_design
 from econml_cqc._designs.unconfounded import Unconfounded
-from econml_cqc._distributed.entry import DatasetFitting
 from econml_cqc._fitting.score import score
 from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._queries.estimator import BaseCQC
 
 
-class CQCLearner(DatasetFitting, BaseCQC):
+class CQCLearner(BaseCQC):
     """Doubly robust estimator of the conditional quantile comparator,
 
         g(y0 | x) = F1⁻¹(F0(y0 | x) | x),
@@ -33,6 +32,9 @@ class CQCLearner(DatasetFitting, BaseCQC):
             `"mlp"`, `"boosting"`, an object from `econml_cqc.models`, your own, or a list to
             choose from by held-out loss.
         featurizer: A transformer of X, whose output g sees in place of X.
+        interval_basis: The functions of X along which an interval allows for the surface's error:
+            `"auto"`, `"linear"`, a number of spline terms for each column, or a transformer of X.
+            Fewer terms give narrower intervals, and assume more.
         gradient: `"dr"`, or `"ipw"` to leave the distribution models out of the loss.
         solver: `"auto"`, `"adam"`, `"gd"`, `"projected_sgd"`, or an object from
             `econml_cqc.solvers`.
@@ -82,6 +84,7 @@ class CQCLearner(DatasetFitting, BaseCQC):
         model_final: Any = "auto",
         featurizer: Any = None,
         gradient: str = "dr",
+        interval_basis: Any = "auto",
         solver: Any = "auto",
         y0_sampler: Any = "auto",
         weighting: str | None = "auto",
@@ -107,6 +110,7 @@ class CQCLearner(DatasetFitting, BaseCQC):
         self.model_final = model_final
         self.featurizer = featurizer
         self.gradient = gradient
+        self.interval_basis = interval_basis
         self.solver = solver
         self.y0_sampler = y0_sampler
         self.weighting = weighting

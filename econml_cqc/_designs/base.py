@@ -26,17 +26,23 @@ from econml_cqc._nuisance.scale import OutcomeScale
 class Comparison:
     untreated: Any
     treated: Any
-    """Two `AIPWScore`s, or two `PiecewiseScore`s."""
+    """Two `CDFScore`s."""
     mass: np.ndarray
     """Each row's expected weight, given its covariates."""
     n_clipped: int
     floor: float
 
+    @property
+    def scores(self) -> tuple[Any, Any]:
+        return self.untreated, self.treated
+
+    def scaled(self, factor: float) -> "Comparison":
+        untreated, treated = (score.scaled(factor) for score in self.scores)
+        return replace(self, untreated=untreated, treated=treated, mass=self.mass * factor)
+
     def normalised(self) -> "Comparison":
         """Scaled so that `mass` has the mean 1 over these rows, as the surface's solver expects."""
-        factor = 1 / self.mass.mean()
-        untreated, treated = (score.scaled(factor) for score in (self.untreated, self.treated))
-        return replace(self, untreated=untreated, treated=treated, mass=self.mass * factor)
+        return self.scaled(1 / self.mass.mean())
 
     def narrowed(self, scales: tuple[OutcomeScale, OutcomeScale], arm: np.ndarray) -> "Comparison":
         """For a model that cannot see within ties. `arm` is 1 for the treated rows."""
@@ -70,10 +76,6 @@ class Design(ABC):
     empirical_in_cells = False
     """Whether, among rows that share every covariate, the rows' own distributions can stand in for
     the nuisances."""
-    piecewise = False
-    """Whether its scores are `PiecewiseScore`s."""
-    signed = False
-    """Whether its target weights take both signs, so that their sum may be near 0."""
     checks_overlap = True
     """Whether the arms must overlap. If something else must, the design's report checks that."""
 
@@ -140,10 +142,7 @@ class Design(ABC):
         return [comparison.untreated.inverse_weight, comparison.treated.inverse_weight]
 
     def within_cells(self, sample: Sample, cells: list[np.ndarray], options: Options) -> Sample:
-        """With empirical nuisances in each of these sets of rows, which share every covariate.
-
-        AIPW scores need none, as their sums are normalised within each cell.
-        """
+        """With empirical nuisances in each of these sets of rows, which share every covariate."""
         return sample
 
     def limits(

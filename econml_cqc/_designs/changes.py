@@ -67,7 +67,7 @@ class ChangesSample(Sample):
 class ChangesInChanges(Design):
     columns = (POST,)
     wording = ChangesWording
-    empirical_in_cells = piecewise = True
+    empirical_in_cells = True
     checks_overlap = False
 
     def check(self, data: Dataset, schema: Schema) -> list[str]:

@@ -82,7 +82,7 @@ class Instrument(Design):
     columns = (Z,)
     wording = InstrumentWording
     row_models = InstrumentRowModels
-    empirical_in_cells = piecewise = signed = True
+    empirical_in_cells = True
     checks_overlap = False
 
     def check(self, data: Dataset, schema: Schema) -> list[str]:

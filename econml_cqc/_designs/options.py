@@ -76,6 +76,7 @@ class Options:
     workers: Workers
     candidates: tuple[Model, ...] = ()
     """A list given as `model_final`. Until one is chosen, `model` is the first."""
+    interval_basis: Any = "auto"
 
     @property
     def store(self) -> RowStore:
@@ -126,6 +127,7 @@ def resolve(params: dict[str, Any], censored: bool = False) -> Options:
             bool(params["verbose"]),
         ),
         candidates=finals if len(finals) > 1 else (),
+        interval_basis=_interval_basis(params["interval_basis"]),
     )
 
 
@@ -186,6 +188,15 @@ def _seed(random_state: Any) -> int:
     if random_state is None or _is_whole(random_state, least=0):
         return int(np.random.default_rng(random_state).integers(2**31))
     raise _refusal("random_state", random_state, "a whole number from 0, a generator, or None")
+
+
+def _interval_basis(value: Any) -> Any:
+    named = isinstance(value, str) and value in ("auto", "linear")
+    transforms = hasattr(value, "transform") and not isinstance(value, type)
+    if not (named or transforms or _is_whole(value, least=1)):
+        wanted = "'auto', 'linear', a number of terms for each column, or a transformer of X"
+        raise _refusal("interval_basis", value, wanted)
+    return value
 
 
 def _cv(cv: Any) -> Any:

@@ -9,7 +9,6 @@ import numpy as np
 from econml_cqc._inputs import Dataset
 from econml_cqc._inputs.limits import MIN_ARM_ROWS
 from econml_cqc._nuisance.crossfit import CrossFit, Nuisances
-from econml_cqc._nuisance.propensity import AutoPropensity
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import cdf, quantile
 from econml_cqc._numeric.arrays import spaced_rows
@@ -148,19 +147,6 @@ class Sample:
 
     def nuisances(self) -> Nuisances:
         return Nuisances(self.data.kept, self.propensity, self.tables, self.scales)
-
-    def propensity_given_x(self, seed: int) -> np.ndarray:
-        """Weights that looked at W would change the estimand, so they come from this."""
-        if not self.has_x:
-            return self.arm_shares[None]
-        if not self.has_w:
-            return self.propensity
-        known = self.data.modifiers, self.data.arm, self.data.weight
-        return (
-            AutoPropensity.select(*known, seed, self.data.cluster)
-            .fitted(*known)
-            .predict_proba(known[0])
-        )
 
 
 def _rows_of(value: Any, rows: Rows) -> Any:

@@ -1,5 +1,6 @@
 """Treatment is as good as random given X and W."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -92,3 +93,16 @@ class Unconfounded(Design):
         clipped = [raw[s] < floors[s] for s in (0, 1) if s != own]
         n_clipped = int(np.sum(np.any(clipped, axis=0) & (mass > 0)))
         return Comparison(scores[0], scores[1], mass, n_clipped, floor)
+
+    def cell_weights(self, sample: Sample, comparison: Comparison) -> list[np.ndarray]:
+        if sample.has_w:
+            return super().cell_weights(sample, comparison)
+        return [sample.counted_weight * (score.inverse_weight > 0) for score in comparison.scores]
+
+    def within_cells(self, sample: Sample, cells: list[np.ndarray], options: Options) -> Sample:
+        """With each cell's own shares of the arms."""
+        data, propensity = sample.data, sample.propensity.copy()
+        for rows in cells:
+            sizes = np.bincount(data.arm[rows], data.weight[rows], data.n_arms)
+            propensity[rows] = sizes / sizes.sum()
+        return replace(sample, propensity=propensity)

@@ -1,5 +1,7 @@
 """Reasons to doubt a fit. Each check gives a message with its figures, or None."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from econml_cqc._designs.base import Comparison
@@ -8,7 +10,8 @@ from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._nuisance.recalibration import Recalibrated
 from econml_cqc._numeric.arrays import effective_size, spaced_rows
 from econml_cqc._rows.budgets import Budget
-from econml_cqc._surface.comparator import Comparator, Query
+from econml_cqc._surface.query import Query
+from econml_cqc._surface.surface import Surface
 from econml_cqc.models import Auto
 
 # These decide only when to warn, and are conventional.
@@ -68,14 +71,14 @@ def ties(sample: Sample, pair: Pair, options: Options) -> str | None:
     )
 
 
-def decreasing(comparator: Comparator, sample: Sample) -> str | None:
-    if getattr(comparator.curve.form, "monotone", False):
+def decreasing(surface: Surface, sample: Sample) -> str | None:
+    if getattr(surface.curve.form, "monotone", False):
         return None
     modifiers = sample.data.modifiers[
         spaced_rows(len(sample), _CHECKED_ROWS if sample.has_x else 1)
     ]
     levels = np.tile(_CHECKED_LEVELS, (len(modifiers), 1))
-    _, treated = comparator.outcomes(Query(modifiers, "quantile", levels))
+    _, treated = surface.outcomes(Query(modifiers, "quantile", levels))
     fall = (np.maximum.accumulate(treated, axis=1) - treated).max(axis=1)
     falls = fall > _FALL * np.median(np.ptp(treated, axis=1))
     if falls.mean() < _FALLING_SHARE:
@@ -87,14 +90,15 @@ def decreasing(comparator: Comparator, sample: Sample) -> str | None:
     )
 
 
-def implied_mean(comparator: Comparator, sample: Sample, share: np.ndarray) -> tuple[float, float]:
-    """The population's mean of the fitted effect, and its error from using a subsample."""
+def implied_mean(
+    mean_effects: Callable[[np.ndarray], np.ndarray], sample: Sample, share: np.ndarray
+) -> tuple[float, float]:
+    """The population's mean of a function of X, and its error from using a subsample."""
     members = np.flatnonzero(share > 0)
     most = _AVERAGED_ROWS.fixed + int(_AVERAGED_PER_ROOT_ROW * np.sqrt(len(members)))
     size = min(_AVERAGED_ROWS(len(members)), most)
     rows = members[spaced_rows(len(members), size if sample.has_x else 1)]
-    query = Query(sample.data.modifiers[rows], "mean", np.zeros((len(rows), 1)))
-    effects = np.concatenate([comparator.effect(query[piece])[:, 0] for piece in query.pieces()])
+    effects = mean_effects(sample.data.modifiers[rows]).ravel()
     mean = np.average(effects, weights=share[rows])
     variance = np.average((effects - mean) ** 2, weights=share[rows]) / effective_size(share[rows])
     return float(mean), float(np.sqrt(variance * (1 - len(rows) / len(members))))

@@ -9,6 +9,7 @@ from econml_cqc._designs.options import Options, Stream
 from econml_cqc._designs.sample import Sample
 from econml_cqc._fitting import pipeline
 from econml_cqc._fitting.score import sample_loss
+from econml_cqc._fitting.scored_rows import WholeSample
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.folds import make_folds
@@ -32,7 +33,7 @@ def choose_final(
     losses = np.zeros(len(candidates))
     for train, test in _splits(sample, options):
         fits = [
-            pipeline.fit_final(design, train, models, schema, features, own, False)
+            pipeline.fit_final(design, WholeSample(train), models, schema, features, own, False)
             for own in candidates
         ]
         losses += [sample_loss(fit, test, guide=fits[0]) for fit in fits]

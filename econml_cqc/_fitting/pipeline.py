@@ -1,25 +1,26 @@
-"""A whole fit: the nuisance stage, then the final stage for every pair of arms."""
+"""A whole fit, once its nuisances are fitted: every pair's estimate, its checks and diagnostics."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.limits import Report
 from econml_cqc._designs.options import Options
-from econml_cqc._designs.sample import Pair, Sample
-from econml_cqc._designs.unconfounded import Unconfounded
+from econml_cqc._designs.sample import Sample
 from econml_cqc._fitting import checks
+from econml_cqc._fitting.anchors import make_anchors
 from econml_cqc._fitting.balance import measure_balance
 from econml_cqc._fitting.diagnostics import Diagnostics, summarise_data
+from econml_cqc._fitting.estimation import Estimation, PairEstimate
+from econml_cqc._fitting.scored_rows import ScoredRows
+from econml_cqc._inference.answers import Answers
+from econml_cqc._inference.score_answers import ScoreAnswers
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.crossfit import CrossFit
-from econml_cqc._surface.comparator import Comparator
 from econml_cqc._surface.features import Features
-from econml_cqc._surface.pair import FinalStage, PairFit
+from econml_cqc._surface.query import Query
 from econml_cqc._surface.structure import describe
-
-Comparators = dict[Pair, Comparator]
 
 
 @dataclass(frozen=True)
@@ -28,106 +29,111 @@ class Fit:
 
     schema: Schema
     options: Options
+    design: Design
     models: CrossFit
-    comparators: Comparators
+    features: Features
+    answers: Answers
     ate: np.ndarray
     ate_stderr: np.ndarray
     diagnostics: Diagnostics
-    input_warnings: tuple[str, ...]
+    report: Report | None
     fit_warnings: tuple[str, ...]
+    input_warnings: tuple[str, ...] = ()
     sample: Sample | None = None
     """The training rows, under `cache_values=True`."""
-    replicates: list[Comparators] = field(default_factory=list)
-    """Bootstrap refits."""
-    design: Design = Unconfounded()
-    report: Report | None = None
 
 
 def fit_final(
     design: Design,
-    sample: Sample,
+    rows: ScoredRows,
     models: CrossFit,
     schema: Schema,
     features: Features,
     options: Options,
-    with_sandwich: bool,
+    with_errors: bool,
     earlier: Diagnostics | None = None,
 ) -> Fit:
     """`earlier` is from a fit on the same nuisances, whose summaries still hold."""
-    stage = FinalStage(design, sample, models, features, options)
-    comparators, averages, n_clipped = {}, {}, 0
+    sample, features = rows.sample, features.plain()
     report = design.report(sample, models, schema, options)
+    estimates = Estimation(design, rows, models, features, options, with_errors).run()
+    comparators = {pair: estimate.comparator for pair, estimate in estimates.items()}
+    answers = ScoreAnswers(comparators, options, make_anchors(sample, schema.modifiers))
+
     messages = checks.recalibrated(design.arm_models(models), schema.arms)
     messages += report.warnings if report else ()
-    for pair in design.pairs(sample.data.n_arms):
-        fit = stage.fit(pair, with_sandwich)
-        comparators[pair] = fit.comparator
-        robust = fit.average.estimate, fit.average.stderr
-        implied = checks.implied_mean(fit.comparator, sample, fit.share)
-        averages[pair] = (*robust, implied[0])
-        thin = (
-            checks.overlap(sample, pair, fit.comparison, options) if design.checks_overlap else None
-        )
-        found = [
-            thin,
-            fit.solved.solution.problem if fit.uses_curve else None,
-            describe(fit.misfit, fit.comparator.features) if fit.misfit else None,
-            checks.ties(sample, pair, options),
-            checks.decreasing(fit.comparator, sample),
-            checks.mean_mismatch(implied, robust, options, thin is not None),
-        ]
+    averages, n_clipped = {}, 0
+    for pair, estimate in estimates.items():
+        averages[pair], clipped, texts = _checked(estimate, answers)
         label = f"{schema.arms[pair[1]]!r} against {schema.arms[pair[0]]!r}: "
-        messages += [(label if len(schema.arms) > 2 else "") + text for text in found if text]
-        n_clipped = max(n_clipped, fit.comparison.n_clipped)
-        if pair == (0, 1):
-            solution, description = fit.solved.solution, _describe(fit, options)
+        messages += [(label if len(schema.arms) > 2 else "") + text for text in texts]
+        n_clipped = max(n_clipped, clipped)
 
     ate, stderr, implied_ate = np.array([averages[0, k] for k in range(1, len(schema.arms))]).T
     of_nuisances = (
         summarise_data(design, sample, schema, models) if earlier is None else vars(earlier)
     )
+    surface = estimates[0, 1].surface
     of_final_stage = {
-        "final_model": description,
+        "final_model": _describe(estimates[0, 1], options),
         "n_clipped": n_clipped,
         "implied_ate": implied_ate,
-        "solver_path": solution.path,
-        "solver_path_label": solution.path_label,
+        "solver_path": surface.solved.solution.path if surface else np.zeros(0),
+        "solver_path_label": surface.solved.solution.path_label if surface else "",
         "balance": measure_balance(design, sample, options, schema),
         "population": report and report.population,
         "horizon": report and report.horizon,
     }
     diagnostics = Diagnostics(**of_nuisances | of_final_stage)
-    return Fit(
-        schema,
-        options,
-        models,
-        comparators,
-        ate,
-        stderr,
-        diagnostics,
-        (),
-        tuple(messages),
-        design=design,
-        report=report,
+    known = schema, options, design, models, features, answers, ate, stderr, diagnostics, report
+    return Fit(*known, tuple(messages))
+
+
+def _checked(
+    estimate: PairEstimate, answers: ScoreAnswers
+) -> tuple[tuple[float, float, float], int, list[str]]:
+    """The average effect, its standard error and the one that g implies; the rows whose propensity
+    was clipped; and the warnings."""
+    shared, pair, fit = estimate.shared, estimate.pair, estimate.surface
+    sample, options = shared.rows.sample, shared.options
+    average = answers.average(pair)
+    robust = float(average.estimate[0]), float(average.stderr()[0])
+    implied = checks.implied_mean(
+        lambda modifiers: np.diff(estimate.comparator.unlimited(Query.of_means(modifiers)), 1, 0),
+        sample,
+        estimate.comparison.treated.population_weight,
     )
+    comparison = fit.rows.comparison if fit else estimate.comparison
+    if estimate.alike and not fit:
+        comparison = replace(comparison, n_clipped=0)
+    thin = (
+        checks.overlap(sample, pair, comparison, options) if shared.design.checks_overlap else None
+    )
+    texts = [thin]
+    if fit:
+        texts += [
+            fit.solved.solution.problem,
+            describe(fit.misfit, fit.surface.features) if fit.misfit else None,
+            checks.ties(sample, pair, options),
+            checks.decreasing(fit.surface, sample),
+            checks.mean_mismatch(implied, robust, options, thin is not None),
+        ]
+    return (*robust, implied[0]), comparison.n_clipped, [text for text in texts if text]
 
 
-def _describe(fit: PairFit, options: Options) -> str:
-    name, selection = type(options.model).__name__, fit.solved.solution.selection
-    cells, structure = fit.comparator.cells, fit.comparator.features.structure
-    parts = []
-    cells = cells if fit.comparator.cells_answer else None
-    if cells:
+def _describe(estimate: PairEstimate, options: Options) -> str:
+    comparator, fit, parts = estimate.comparator, estimate.surface, []
+    n_cells = len(comparator.cells) if comparator.cells_answer else 0
+    if n_cells:
+        where = f" in {_count(n_cells, 'cell')}" if comparator.modifiers.shape[1] else ""
+        parts.append(f"model-free{where}")
+    if fit and (selection := fit.solved.solution.selection):
         parts.append(
-            "model-free" + (f" in {_count(len(cells.cells), 'cell')}" if structure else "")
+            f"{selection.effective_df:.1f} degrees of freedom" + " elsewhere" * bool(n_cells)
         )
-    if fit.uses_curve and selection:
-        parts.append(
-            f"{selection.effective_df:.1f} degrees of freedom" + (" elsewhere" if cells else "")
-        )
-    if structure and structure.n_found:
+    if fit and (structure := fit.surface.features.structure) and structure.n_found:
         parts.append(_count(structure.n_found, "found term"))
-    return ", ".join([name, *parts])
+    return ", ".join([type(options.model).__name__, *parts])
 
 
 def _count(n: int, noun: str) -> str:

@@ -7,11 +7,14 @@ import numpy as np
 from econml_cqc._designs.base import Comparison
 from econml_cqc._designs.sample import Sample
 from econml_cqc._fitting.pipeline import Fit
+from econml_cqc._inference.answers import Answers
 from econml_cqc._inputs import Dataset
+from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import as_points
-from econml_cqc._surface.comparator import Comparator, Query
+from econml_cqc._surface.query import Query
 
 _LEVELS = (np.arange(24) + 0.5) / 24
+_ROWS_AT_ONCE = 2048
 
 
 def score(fit: Fit, data: Dataset) -> float:
@@ -37,30 +40,23 @@ def sample_loss(fit: Fit, sample: Sample, guide: Fit | None = None) -> float:
     for arm in range(1, data.n_arms):
         comparison = fit.design.compare(sample, (0, arm), options, propensity if cancels else None)
         comparison = comparison.normalised().narrowed((scales[0], scales[arm]), data.arm == arm)
-        leader = None if guide is None else guide.comparators[0, arm]
-        own = fit.comparators[0, arm]
-        if leader is None and own.cells is not None and own.cells_answer:
-            leader = own  # so that the cells' own g is scored, not the curve
-        losses.append(_loss(own, comparison, data.modifiers, leader))
+        query = Query.of_means(data.modifiers, (0, arm)).at("quantile", _LEVELS)
+        leader = guide.answers if guide else None
+        losses.append(_loss(fit.answers, comparison, query, scales[arm].plain(), leader))
     return float(np.mean(losses))
 
 
 def _loss(
-    comparator: Comparator, comparison: Comparison, modifiers: np.ndarray, guide: Comparator | None
+    answers: Answers,
+    comparison: Comparison,
+    query: Query,
+    scale: OutcomeScale,
+    guide: Answers | None,
 ) -> float:
-    n, total = len(modifiers), 0.0
-    query = Query(modifiers, "quantile", np.broadcast_to(_LEVELS, (n, len(_LEVELS))))
-    untreated_scale, plain = comparator.unfolded[0], comparator.unfolded[1].plain()
-    for piece in query.pieces():
-        untreated, treated = comparison.untreated.take(piece[0]), comparison.treated.take(piece[0])
-        if guide is None:
-            y0, g = comparator.match(query[piece], comparator.features(modifiers[piece[0]]))
-            y0 = untreated_scale.narrow(y0) if comparator.sees_ties else y0
-            g = comparator.scales[1].fold(g)
-        else:
-            asked = replace(query[piece], kind="y0", values=guide.outcomes(query[piece])[0])
-            y0, g = comparator.outcomes(asked)
-            y0 = as_points(untreated_scale.plain().interval(y0)[1], len(g))
-        g = as_points(plain.interval(g)[1], len(g))
+    total = 0.0
+    for piece in query.pieces(_ROWS_AT_ONCE):
+        untreated, treated = (score.take(piece[0]) for score in comparison.scores)
+        y0, g = answers.loss_points(query[piece], guide)
+        g = as_points(scale.interval(g)[1], len(g))
         total += treated.integral(untreated.cdf(y0), treated.high, g).sum()
-    return total / n * plain.scale
+    return total / len(query.values) * scale.scale

@@ -1,19 +1,25 @@
-"""Tests of the comparator's shape.
+"""Tests of the comparator's shape, from the same corrected CDFs and bucket errors as the intervals.
 
-They are score tests in the whole family of curves, taken at one that obeys the hypothesis, so the
-choice of model and penalty does not enter them. Each kind of departure gives a statistic; the
-smallest of their p-values is then judged against its own simulated distribution.
+Each hypothesis says what an untreated outcome y becomes: y itself, y + δ(x), or one ḡ(y) at every
+x. At several sites x and outcomes y, the gap in rank
+
+    h = F̃₁(what y becomes | x) − F̃₀(y | x)
+
+then has mean 0. It is linear in the sums of scores, so it is close to normal. The direction in
+which an error in δ or ḡ would move it is projected out. Contrasts of h over sites and ranks fall
+into families. Each family gives a statistic, and the smallest of their p-values is judged against
+its own simulated distribution (Westfall and Young, 1993).
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from econml_cqc._numeric.arrays import matrix_root
-from econml_cqc._surface.comparator import Comparator
-from econml_cqc._surface.null_scores import least_squares
+from econml_cqc._inference.comparator import Comparator
+from econml_cqc._inference.rank_gaps import RankGaps, rank_gaps
 
 HYPOTHESES = {
     "no_effect": "the effect is 0 everywhere",
@@ -22,9 +28,11 @@ HYPOTHESES = {
 }
 _DRAWS = 10_000
 _UNEXPLAINED = 1e-3
-"""A score that keeps less of its standard deviation under the hypothesis is rounding error."""
+"""A contrast that keeps less of its standard error under the hypothesis is rounding error."""
 _FEW_TERMS = 3
 """A family with more terms is also tested by its largest, which finds one that stands out."""
+_MOST_MULTIPLIED = 12
+"""With more columns, their products are left to the contrasts of single sites."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class HypothesisTest:
     pvalue: float
     """By simulation, and so never below 0.0001."""
     untested: str | None = None
-    """What it could not see, if that is more than interactions of three or more columns."""
+    """What it could not see, if that is more than the features that no interval sees."""
 
     def __str__(self) -> str:
         verdict = "Rejected" if self.pvalue <= 0.05 else "Not rejected"
@@ -45,49 +53,60 @@ class HypothesisTest:
         return f"{verdict} at the 5% level (p = {self.pvalue:.2g}): {HYPOTHESES[self.name]}.{limit}"
 
 
-def is_testable(comparator: Comparator, name: str) -> bool:
-    form = comparator.curve.form
-    return comparator.sandwich is not None and bool(form.tested_by(name))
+def run_test(
+    comparator: Comparator, anchors: np.ndarray, name: str, rng: np.random.Generator
+) -> HypothesisTest:
+    gaps = rank_gaps(comparator, anchors, name)
+    normals = rng.standard_normal((gaps.errors.shape[-1], _DRAWS), np.float32)
+    statistics, sizes = [], []
+    for family in _families(gaps, comparator.features(gaps.modifiers), name):
+        value, errors = family[:, :1], family[:, 1:]
+        squares = np.hstack([value, errors.astype(np.float32) @ normals]) ** 2
+        statistics += [squares.mean(axis=0)] + [squares.max(axis=0)] * (len(family) > _FEW_TERMS)
+        sizes.append(float(np.sqrt(squares[:, 0].mean())))
+    if not statistics:
+        return HypothesisTest(name, 0.0, 1.0, "anything, as no two points could be compared")
+    # Ties among the most extreme draws are broken by the sum over families.
+    ranks = rankdata(statistics, method="min", axis=1)
+    extremity = ranks.max(axis=0) + ranks.mean(axis=0) / (_DRAWS + 2)
+    return HypothesisTest(name, max(sizes), float(np.mean(extremity >= extremity[0])))
 
 
-def run_test(comparator: Comparator, name: str, rng: np.random.Generator) -> HypothesisTest:
-    if not isinstance(name, str) or name not in HYPOTHESES:
-        raise ValueError(f"name={name!r} is not a hypothesis. Use one of {list(HYPOTHESES)}.")
-    form, moments = comparator.curve.form, comparator.sandwich
-    if moments is None or not is_testable(comparator, name):
-        needs = "X and " if name == "no_heterogeneity" else ""
-        raise ValueError(
-            f"This fit cannot test {name!r}: its model has no terms for a departure from it, or "
-            f"no covariance. Fit with {needs}model_final='auto' and the default solver and "
-            "inference."
-        )
-    families, free = form.tested_by(name), form.free_under(name)
-    projection = np.eye(len(free)) - moments.hessian @ free @ least_squares(moments.hessian, free)
-    root = projection @ matrix_root(moments.score_covariance)
-    score = (moments.null_scores or {}).get(name, moments.score)
-    scores = np.vstack([projection @ score, rng.standard_normal((_DRAWS, root.shape[1])) @ root.T])
-    spread = np.linalg.norm(root, axis=1)
-    # What the free terms explain entirely carries no evidence.
-    informative = spread > _UNEXPLAINED * np.sqrt(np.diag(moments.score_covariance))
-    squares = (scores / np.where(informative, spread, np.inf)) ** 2
-    statistics = [squares @ family / family.sum() for family in families]
-    statistics += [squares[:, f > 0].max(axis=1) for f in families if np.sum(f == 1) > _FEW_TERMS]
-    largest, count = (moments.products or {}).get(name, (0.0, 0))
-    if count:
-        # The largest of that many independent |z|: correlation could only make it smaller.
-        simulated = -ndtri(-np.expm1(np.log(rng.random(_DRAWS)) / count) / 2)
-        statistics.append(np.r_[largest, simulated])
-    extremity = rankdata(statistics, method="min", axis=1).max(axis=0)
-    pvalue = float(np.mean(extremity >= extremity[0]))
-    return HypothesisTest(
-        name,
-        float(np.sqrt(np.max(statistics[: len(families)], axis=0)[0])),
-        pvalue,
-        None if moments.products and name in moments.products else _untested(comparator),
-    )
+def _families(gaps: RankGaps, features: np.ndarray, name: str) -> list[np.ndarray]:
+    """For each family, (contrasts, 1 + buckets): z-scores, and their standardised errors."""
+    score = ndtri(np.clip(gaps.ranks, 1e-3, 1 - 1e-3))
+    precision = gaps.precision
+    # Over ranks: the level, a tilt and a bend, each weighted by the gaps' precision.
+    shapes = [precision * f for f in (np.ones_like(score), score, score**2 - 1)]
+    shapes = shapes[name == "pure_shift" :]
+    both = np.concatenate([gaps.values[..., None], gaps.errors], axis=2)
+    by_site = [np.einsum("sk,skb->sb", shape, both) for shape in shapes]
+    families = [over @ sums for over in _over_sites(features, precision, name) for sums in by_site]
+    if name != "no_heterogeneity":
+        families.append(np.einsum("sk,skb->kb", precision, both))
+    return [kept for family in families if len(kept := _standardised(family, precision))]
 
 
-def _untested(comparator: Comparator) -> str | None:
-    if comparator.sandwich is not None and comparator.sandwich.debiased is not None:
-        return None  # there is no X
-    return "departures that model_final has no terms for"
+def _over_sites(features: np.ndarray, precision: np.ndarray, name: str) -> list[np.ndarray]:
+    """Families of weights on the sites: their average, slopes, curves and products, and each."""
+    average = [np.ones((1, len(features)))] * (name != "no_heterogeneity")
+    if len(features) == 1:
+        return average
+    weight = precision.sum(axis=1) + 1e-300
+
+    def centred(terms: np.ndarray) -> np.ndarray:
+        return terms - np.average(terms, axis=0, weights=weight)
+
+    slopes = centred(rankdata(features, axis=0) / len(features))
+    curved = np.array([len(np.unique(column)) > 2 for column in features.T])
+    pairs = combinations(slopes.T if len(curved) <= _MOST_MULTIPLIED else (), 2)
+    products = np.reshape([one * other for one, other in pairs], (-1, len(features))).T
+    terms = slopes, centred(slopes[:, curved] ** 2), centred(products)
+    return [*average, *(family.T for family in terms), np.eye(len(features))]
+
+
+def _standardised(family: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    stderr = np.linalg.norm(family[:, 1:], axis=1)
+    typical = np.sqrt(precision[precision > 0].min(initial=np.inf))
+    informative = stderr > _UNEXPLAINED * typical
+    return family[informative] / stderr[informative, None]

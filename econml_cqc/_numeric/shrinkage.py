@@ -36,17 +36,11 @@ class Group:
     """(len(columns), k): D, scaled so that v = 1 is an ordinary size if the group matters."""
     inclusion: float
     """The prior probability that it matters."""
-    kept: float = 0.0
-    """The v that it has in a debiased estimate on top of the chosen one, whatever the data say."""
-    suspected: float = 0.0
-    """The most v that it has there besides, if the data so much as hint at it."""
 
     @classmethod
-    def diagonal(
-        cls, columns: ArrayLike, scale: np.ndarray | float, inclusion: float, kept: float = 0.0
-    ) -> "Group":
+    def diagonal(cls, columns: ArrayLike, scale: np.ndarray | float, inclusion: float) -> "Group":
         columns = np.atleast_1d(columns)
-        return cls(columns, np.eye(len(columns)) * scale, inclusion, kept)
+        return cls(columns, np.eye(len(columns)) * scale, inclusion)
 
 
 class GroupPrior:
@@ -57,8 +51,6 @@ class GroupPrior:
         self.sizes = np.array([group.directions.shape[1] for group in groups], dtype=np.intp)
         self.starts = np.r_[0, np.cumsum(self.sizes)].astype(np.intp)
         self.inclusion = np.array([group.inclusion for group in groups], dtype=float)
-        self.kept = np.array([group.kept for group in groups], dtype=float)
-        self.suspected = np.array([group.suspected for group in groups], dtype=float)
         self.directions = np.zeros((self.starts[-1], len(fixed)))
         for group, start, size in zip(groups, self.starts, self.sizes, strict=False):
             self.directions[start : start + size, group.columns] = group.directions.T
@@ -154,9 +146,6 @@ class Shrinkage:
     def posterior(self) -> np.ndarray:
         """The posterior mean is this times the score."""
         return posterior_covariance(self.covariance, self.precision)
-
-    def effective_df_of(self, coefficients: np.ndarray) -> float:
-        return float(np.sum(self.posterior[coefficients] * self.precision[coefficients]))
 
     @cached_property
     def log_evidence(self) -> float:

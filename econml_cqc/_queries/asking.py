@@ -1,26 +1,33 @@
 """From a user's arguments to a checked query, and from its answers to their shapes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference import estimates
-from econml_cqc._inference.estimates import Uncertainty
-from econml_cqc._inference.parts import comparator_for
+from econml_cqc._inference.answers import Uncertainty
 from econml_cqc._inputs import broadcast_query, check_aligned
 from econml_cqc._inputs.tables import read_table
 from econml_cqc._numeric.arrays import column_ranges
 from econml_cqc._queries import unanswered
 from econml_cqc._queries.inference_results import EffectResults, MeanResults, Source
-from econml_cqc._surface.comparator import Query
+from econml_cqc._surface.query import Query
 from econml_cqc.exceptions import warn
 
 Bounds = tuple[Any, Any]
 
 _FEWEST_BEYOND = float(-np.log(0.025))
 """With fewer rows expected beyond a quantile, there may well be none: (1 − τ)ⁿ exceeds 2.5%."""
+_UNINFORMED = (
+    "has no rows like it in one of the arms, or for an instrument no clear sign of compliers. The "
+    "data say nothing of the effect there: its interval has no bounds, and any estimate is the "
+    "model's extrapolation"
+)
+_INTERPOLATED = (
+    "is a value that no training row had, so the result is interpolated between the cells round "
+    "it. Ask at values that occur, or fit with model_final='spline'"
+)
 
 
 @dataclass(frozen=True)
@@ -46,11 +53,17 @@ class Question:
         return means[0] if self.one_a_row else means
 
     def effects(self) -> np.ndarray:
-        return estimates.effects(self.fit, self.query)
+        return self.fit.answers.effects(self.query)
 
     def uncertainty(self) -> Uncertainty:
-        # Results outlive the call, and should not keep the training rows with them.
-        return Uncertainty(replace(self.fit, sample=None), self.query)
+        if not self.fit.answers.has_intervals:
+            raise ValueError(
+                "This fit has no intervals. They come with inference='auto' for a model_final that "
+                "is linear in its parameters, with solver='auto' and fold_agg='pool'; this one has "
+                f"model_final={self.fit.diagnostics.final_model}. Refit with fit(..., "
+                "inference='bootstrap'), which serves every model."
+            )
+        return self.fit.answers.uncertainty(self.query)
 
     def interval(self, alpha: float, uniform: bool = False) -> Bounds:
         lower, upper = self.uncertainty().interval(alpha, uniform)
@@ -58,7 +71,7 @@ class Question:
 
     def mean_uncertainty(self) -> Uncertainty:
         weight = np.ones(len(self.query.values)) if self.row_weight is None else self.row_weight
-        return replace(self.uncertainty(), row_weight=weight)
+        return self.uncertainty().averaged(weight)
 
     def mean_interval(self, alpha: float, uniform: bool = False) -> Bounds:
         lower, upper = self.mean_uncertainty().interval(alpha, uniform)
@@ -167,8 +180,6 @@ def _far_outside(fit: Fit, query: Query) -> str | None:
         return message
     if query.answered_by == "everyone":
         return None
-    if message := _between_values(fit, query):
-        return message
     ranges = column_ranges(query.modifiers).tolist()
     for position, asked in zip(columns.source, ranges, strict=True):
         name = columns.names[position]
@@ -176,13 +187,26 @@ def _far_outside(fit: Fit, query: Query) -> str | None:
             seen = summary.modifier_values[name]
             if message := _beyond(f"X column {name!r}", asked, seen, "training values"):
                 return message
+    return _between_values(fit, query) or _without_rows(fit, query)
+
+
+def _without_rows(fit: Fit, query: Query) -> str | None:
+    """Rows of X that the data say little or nothing of."""
+    if query.pair[0] == query.pair[1]:
+        return None
+    marked = fit.answers.uninformed(query), fit.answers.interpolated(query)
+    for cause, rows in zip((_UNINFORMED, _INTERPOLATED), marked, strict=True):
+        if rows.any():
+            first = fit.schema.modifiers.decode(query.modifiers[rows][:1]).to_dict("records")[0]
+            others = f" (one of {rows.sum():,} such rows)" if rows.sum() > 1 else ""
+            return f"X = {first}{others} {cause}."
     return None
 
 
 def _between_values(fit: Fit, query: Query) -> str | None:
-    """Among cells, a value that no row has is read off the pooled curve, unlike its neighbours."""
+    """Among cells, a value inside a binary column is most likely a level given in X's place."""
     columns = fit.schema.modifiers
-    if not fit.comparators[0, 1].cells_for(query):
+    if query.pair[0] == query.pair[1] or not fit.answers.has_cells(query):
         return None
     for position, asked in zip(columns.source, query.modifiers.T, strict=True):
         name = columns.names[position]
@@ -203,11 +227,8 @@ def _between_values(fit: Fit, query: Query) -> str | None:
 def _too_few_beyond(fit: Fit, query: Query) -> str | None:
     if query.pair[0] == query.pair[1]:
         return None
-    comparator = comparator_for(fit.comparators, query)
-    sizes = [fit.diagnostics.arm_sizes[list(query.pair)].min()]
-    if cells := comparator.cells_for(query):
-        sizes = [min(arm.rows for arm in cell.arms) for cell in cells.cells] + sizes
-    rows = np.array(sizes)[comparator.cell_of(query)]
+    rows = fit.answers.cell_rows(query)
+    rows[np.isnan(rows)] = fit.diagnostics.arm_sizes[list(query.pair)].min()
     tails = np.minimum(query.values.min(axis=1), 1 - query.values.max(axis=1))
     worst = np.argmin(rows * tails)
     if (beyond := rows[worst] * tails[worst]) >= _FEWEST_BEYOND:

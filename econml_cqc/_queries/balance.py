@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference.estimates import critical_value
+from econml_cqc._inference.answers import critical_value
 
 
 class BalanceTable:

@@ -20,11 +20,11 @@ def coefficient_table(fit: Fit, T0: Any, T1: Any) -> pd.DataFrame:
             f"Coefficients run from an earlier arm to a later one in {list(fit.schema.arms)}, as "
             "the inverse of such a map is not linear in x. Reorder the arms with categories=."
         )
-    comparator = fit.comparators[pair]
-    features, outcome = comparator.features, comparator.scales[0]
+    surface = fit.answers.surface(pair)
+    features, outcome = surface.features, surface.scales[0]
     # g is bilinear, so its values at these corners give every coefficient.
     corners = np.vstack([np.zeros(len(features.names)), np.eye(len(features.names))])
-    at_zero, at_one = comparator.curve(corners, np.array([0.0, 1.0])).T
+    at_zero, at_one = surface.curve(corners, np.array([0.0, 1.0])).T
     table = np.column_stack([at_zero, at_one - at_zero])
     table[1:] = (table[1:] - table[0]) / features.scale[:, None]
     table[1:][np.abs(table[1:]) * features.scale[:, None] < 1e-14] = 0

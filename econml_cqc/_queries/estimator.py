@@ -12,8 +12,9 @@ from econml_cqc._designs import nuisance_stage
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.options import Options, resolve
 from econml_cqc._fitting import pipeline
+from econml_cqc._fitting.bootstrap import bootstrap, count_draws
 from econml_cqc._fitting.choice import choose_final
-from econml_cqc._inference.bootstrap import bootstrap, count_draws
+from econml_cqc._fitting.scored_rows import WholeSample
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.featurizer import supplied_featurizer
 from econml_cqc._numeric.parallel import single_threaded_blas
@@ -47,6 +48,7 @@ class BaseCQC(
 
     categories: Any
     allow_missing: bool
+    interval_basis: Any = "auto"
     _fixed: ClassVar[dict[str, Any]] = {}
     """The learner's arguments that do not apply, with the values that they then have."""
 
@@ -74,7 +76,7 @@ class BaseCQC(
             )
             fit = pipeline.fit_final(
                 earlier.design,
-                sample,
+                WholeSample(sample),
                 earlier.models,
                 schema,
                 features,
@@ -129,14 +131,22 @@ class BaseCQC(
             sample, models = design.fit_nuisances(data, options)
             options = choose_final(design, sample, models, schema, features, options)
             fit = pipeline.fit_final(
-                design, sample, models, schema, features, options, inference is not None
+                design,
+                WholeSample(sample),
+                models,
+                schema,
+                features,
+                options,
+                inference is not None,
             )
         fit = replace(
             fit,
             input_warnings=tuple(cautions + nuisance_stage.repair_warnings(models)),
             sample=sample if cache_values else None,
-            replicates=bootstrap(design, data, features, options, draws) if draws else [],
         )
+        if draws:
+            refits = bootstrap(design, data, features, options, draws)
+            fit = replace(fit, answers=replace(fit.answers, refits=refits))  # type: ignore[type-var]
         return self._adopt(fit, fit.input_warnings + fit.fit_warnings, stacklevel=5)
 
     def _adopt(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from econml_cqc._inference.estimates import Uncertainty
+from econml_cqc._inference.answers import Uncertainty
 from econml_cqc._nuisance.econml_private import NormalInferenceResults, PopulationSummaryResults
 
 
@@ -45,7 +45,7 @@ class Source:
 
     def averaged(self, shape: tuple[int, ...], row_weight: np.ndarray | None = None) -> "Source":
         weight = np.ones(len(self.answers[0].query.values)) if row_weight is None else row_weight
-        return Source(tuple(replace(a, row_weight=weight) for a in self.answers), shape)
+        return Source(tuple(a.averaged(weight) for a in self.answers), shape)
 
     def _joined(self, parts: Any) -> Any:
         return np.hstack(parts).reshape(self.shape)[()]

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference import estimates
 from econml_cqc._inputs.indicators import from_indicators
 from econml_cqc._nuisance.econml_private import (
     CateEstimator,
@@ -17,7 +16,7 @@ from econml_cqc._nuisance.econml_private import (
 from econml_cqc._queries import names
 from econml_cqc._queries.asking import Bounds, Question, ask
 from econml_cqc._queries.inference_results import EffectResults, Source
-from econml_cqc._surface.comparator import Query
+from econml_cqc._surface.query import Query
 
 
 class MarginalEffects(CateEstimator):
@@ -104,7 +103,7 @@ class MarginalEffects(CateEstimator):
         def effects(modifiers: np.ndarray) -> np.ndarray:
             values = np.broadcast_to(questions[0].query.values[0], (len(modifiers), 1))
             queries = (Query(modifiers, q.query.kind, values, q.query.pair) for q in questions)
-            return np.hstack([estimates.effects(fit, query) for query in queries])
+            return np.hstack([fit.answers.effects(query) for query in queries])
 
         columns = fit.schema.modifiers
         arms = names.read_names(treatment_names, "treatment_names", [len(questions), 1]) or []
@@ -125,7 +124,7 @@ class MarginalEffects(CateEstimator):
     def cate_feature_names(self, feature_names: Iterable[str] | None = None) -> list[str]:
         """The names of the features that g sees, made from X's names or from `feature_names`."""
         fit = self._fitted
-        features = fit.comparators[0, 1].features.names
+        features = fit.features.names
         return names.feature_names(feature_names, fit.schema.modifiers, features)
 
     def cate_output_names(self, output_names: Iterable[str] | None = None) -> list[str]:

@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from econml_cqc._designs.options import Stream
 from econml_cqc._designs.sample import Sample
+from econml_cqc._fitting import sensitivity
 from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference import estimates, sensitivity
-from econml_cqc._inference.hypotheses import HypothesisTest, run_test
-from econml_cqc._inference.limits import reported
-from econml_cqc._inference.parts import comparator_for
+from econml_cqc._inference.hypotheses import HYPOTHESES, HypothesisTest
 from econml_cqc._nuisance.econml_private import NormalInferenceResults, PopulationSummaryResults
 from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._queries.asking import Bounds, Question, ask, distinct
@@ -196,11 +193,19 @@ class Queries:
     def test_hypothesis(self, name: str, *, T0: Any = None, T1: Any = None) -> HypothesisTest:
         """Test "no_effect", "pure_shift" (flat in y0) or "no_heterogeneity" (flat in x).
 
-        The result has `pvalue`. Only departures that `model_final` can express are detected.
+        The result has `pvalue`. It reads the same corrected distributions as the intervals do.
         """
         fit = self._fitted
         first, second = sorted(distinct(fit.schema.arm_pair(T0, T1)))
-        return run_test(fit.comparators[first, second], name, fit.options.rng(Stream.TESTS))
+        if not isinstance(name, str) or name not in HYPOTHESES:
+            raise ValueError(f"name={name!r} is not a hypothesis. Use one of {list(HYPOTHESES)}.")
+        if not fit.answers.can_test(name, (first, second)):
+            needs = "X and " if name == "no_heterogeneity" else ""
+            raise ValueError(
+                f"This fit cannot test {name!r}: it has nothing to compare, or no errors. Fit with "
+                f"{needs}model_final='auto' and the default solver and inference."
+            )
+        return fit.answers.test(name, (first, second))
 
 
 def cached_sample(fit: Fit, purpose: str) -> Sample:
@@ -223,8 +228,7 @@ def _outcome(question: Question, side: int) -> np.ndarray:
     if query.kind == "y0" and query.pair[0] == query.pair[1]:
         return question.shaped(query.values.copy())
     distinct(query.pair)
-    comparator = comparator_for(fit.comparators, query)
-    return question.shaped(estimates.evaluate(fit, query, lambda q: reported(comparator, q)[side]))
+    return question.shaped(fit.answers.outcomes(query)[side])
 
 
 def _bounds(question: Question, strength: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,6 @@
 import textwrap
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,12 @@ from econml.utilities import Summary
 from econml_cqc._designs.changes_report import ChangesReport
 from econml_cqc._designs.limits import Listing
 from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference import estimates
-from econml_cqc._inference.hypotheses import HYPOTHESES, is_testable
-from econml_cqc._inference.laws import Z95
+from econml_cqc._inference.answers import critical_value
+from econml_cqc._inference.hypotheses import HYPOTHESES
 from econml_cqc._inference.tie_bounds import tie_bounds
 from econml_cqc._queries import markup, unanswered
 from econml_cqc._stored.format import Stored
-from econml_cqc._surface.comparator import Comparator, Query
+from econml_cqc._surface.query import Query
 from econml_cqc.exceptions import CQCWarning
 
 _LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -67,7 +65,7 @@ def summarise(learner: Any, alpha: float, quantile: Any = None, X: Any = None) -
     summary = FitSummary(_heading(fit), _notes(fit))
     for k in range(1, len(arms)):
         _add_effects(summary, learner, k, alpha, levels, X)
-        names = [name for name in HYPOTHESES if is_testable(fit.comparators[0, k], name)]
+        names = [name for name in HYPOTHESES if fit.answers.can_test(name, (0, k))]
         if names:
             tests = [learner.test_hypothesis(name, T0=arms[0], T1=arms[k]) for name in names]
             summary.add_table(
@@ -97,11 +95,8 @@ def summarise_briefly(learner: Any) -> FitSummary:
 def _tie_listings(fit: Fit, levels: np.ndarray) -> list[Listing]:
     if not isinstance(fit.report, ChangesReport) or not fit.report.mean_shifts.any():
         return []
-    everyone = Query(np.empty((1, 0)), "quantile", levels[None])
-    found = (
-        tie_bounds(fit, everyone),
-        tie_bounds(fit, replace(everyone, kind="mean", values=np.zeros((1, 1)))),
-    )
+    queries = Query.of_everyone().at("quantile", levels), Query.of_everyone()
+    found = [tie_bounds(fit.answers, fit.report, query) for query in queries]
     names = [*(f"quantile {level:g}" for level in levels), "mean"]
     rows = dict(zip(names, map(tuple, np.hstack(found).T), strict=True))
     return [Listing("Bounds from ties, for the whole treated group", ("lower", "upper"), rows)]
@@ -160,20 +155,9 @@ def _notes(fit: Fit) -> list[str]:
         "Effects compare distributions rank by rank. They are one person's effect only if the "
         "treatment keeps ranks."
     ]
-    if not estimates.has_errors(fit):
+    if not fit.answers.has_intervals:
         notes.append("For intervals with this model, refit with inference='bootstrap'.")
-    elif any(_is_debiased(comparator) for comparator in fit.comparators.values()):
-        notes.append(
-            "Outside model-free cells the effects are shrunk and their intervals are not, so an "
-            "effect can lie at its interval's edge."
-        )
     return notes + [f"Warning: {text}" for text in fit.input_warnings + fit.fit_warnings]
-
-
-def _is_debiased(comparator: Comparator) -> bool:
-    sandwich = comparator.sandwich
-    has_x = comparator.features.structure is not None
-    return has_x and sandwich is not None and sandwich.debiased is not None
 
 
 def _describe(row: Mapping) -> str:
@@ -205,11 +189,9 @@ def _add_effects(
     summary: FitSummary, learner: Any, arm: int, alpha: float, levels: np.ndarray, X: Any
 ) -> None:
     """A table for each row of X, each closed by the population's average effect."""
-    fit, z = learner._fitted, estimates.critical_value(alpha)
-    margin = z * fit.ate_stderr[arm - 1]
-    if (limits := fit.comparators[0, arm].limits) and np.isfinite(margin):
-        # The standard error holds the widening for a 95% interval.
-        margin *= limits.widened(z) / z * Z95 / limits.widened(Z95)
+    critical_value(alpha)
+    fit = learner._fitted
+    interval = fit.answers.average_interval(arm, alpha)
     (X, places), arms, mean = _places(fit, X), fit.schema.arms, learner.ate_[arm - 1]
     asked = {"quantile": levels[None, :], "T0": arms[0], "T1": arms[arm]}
     with warnings.catch_warnings():
@@ -217,7 +199,7 @@ def _add_effects(
         warnings.filterwarnings("ignore", f".*{unanswered.PHRASE}", CQCWarning)
         untreated, effect = learner.untreated_quantile(X, **asked), learner.effect(X, **asked)
         ends = np.full((2, *effect.shape), np.nan)
-        if estimates.has_errors(fit):
+        if fit.answers.has_intervals:
             ends = learner.effect_interval(X, **asked, alpha=alpha)
     if np.isnan(effect).any() and _BLANK not in summary.notes:
         summary.notes.insert(1, _BLANK)
@@ -226,7 +208,7 @@ def _add_effects(
     average = "average" if fit.diagnostics.population else average
     for place, rows in zip(places, np.stack([untreated, effect, *ends], axis=2), strict=False):
         summary.add_table(
-            _format(np.vstack([rows, [np.nan, mean, mean - margin, mean + margin]])),
+            _format(np.vstack([rows, [np.nan, mean, *interval]])),
             ["untreated y0", "effect", f"{alpha / 2:.1%}", f"{1 - alpha / 2:.1%}"],
             [*(f"quantile {level:g}" for level in levels), average],
             f"Effect on {fit.diagnostics.outcome_name} of {arms[arm]} against "

@@ -9,10 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference import estimates
+from econml_cqc._inference.answers import critical_value
 from econml_cqc._queries import tabulating
 from econml_cqc._queries.asking import ask
-from econml_cqc._queries.tabulating import Effects
 from econml_cqc.statistics import Distribution
 
 _DEFAULT_LEVELS = np.arange(1, 20) / 20
@@ -60,7 +59,7 @@ class Tables:
             X's columns, `quantile`, `untreated`, `treated`, `effect`, `stderr`, `lower`, `upper`.
         """
         fit, values = self._fitted, tabulating.grids(y0=y0, quantile=quantile)
-        estimates.critical_value(alpha)
+        critical_value(alpha)
         query = ask(fit, X, **values, T0=T0, T1=T1, tabulated=True).query
         if model_free and query.answered_by == "fit":
             query = replace(query, answered_by="cells" if X is not None else "everyone")
@@ -80,7 +79,7 @@ class Tables:
 
         Args:
             statistic: An object from `econml_cqc.statistics`, or your own function of a
-                `Distribution`, which is called for each of 2,000 draws.
+                `Distribution`, which is called for each of about 2,000 draws.
             X: Rows of the effect modifiers.
             T0: The base arm.
             T1: The arm that is compared with it.
@@ -90,7 +89,7 @@ class Tables:
             X's columns, `untreated`, `treated`, `effect`, `stderr`, `lower` and `upper`.
         """
         fit = self._fitted
-        estimates.critical_value(alpha)
+        critical_value(alpha)
         same = tabulating.as_query(statistic)
         asked, sides = tabulating.grids(**same or {}), () if same is None else (0, 1)
         query = ask(fit, X, **asked, T0=T0, T1=T1, tabulated=True, sides=sides).query
@@ -98,9 +97,7 @@ class Tables:
             columns = tabulating.of_effects(fit, query, alpha, uniform=False)
             del columns["quantile"]
         else:
-            outcomes, effects = tabulating.of_statistic(fit, query, statistic)
-            columns = {"untreated": outcomes[:, 0], "treated": outcomes[:, 1]}
-            columns |= effects.columns(alpha)
+            columns = tabulating.of_statistic(fit, query, statistic, alpha)
         return tabulating.led_by_rows(fit, query, columns, same == {})
 
     def contrast(
@@ -127,26 +124,19 @@ class Tables:
             `effect`, `stderr`, `lower` and `upper`, with a row for each pair of effects.
         """
         fit, sides, queries = self._fitted, [], []
-        estimates.critical_value(alpha)
+        critical_value(alpha)
         for name, given in (("first", first), ("second", second)):
             sides.append(tabulating.contrast_arguments(name, given, T0, T1))
             asked = {key: value for key, value in sides[-1].items() if key != "statistic"}
             needed = () if "statistic" in sides[-1] else (0, 1)
             queries.append(ask(fit, **asked, tabulated=True, sides=needed).query)
-        tabulating.refuse_contrast_in_controls(fit, sides[0]["X"], sides[1]["X"])
-        # Means in cells have exact errors of their own, which anything else shares only by draws.
-        alike = len({(q.kind, frozenset(q.pair), q.answered_by) for q in queries}) == 1
-        alike = alike and not any("statistic" in side for side in sides)
-        one, other = (
-            tabulating.of_statistic(fit, query, side["statistic"])[1]
-            if "statistic" in side
-            else Effects.of(fit, query, drawn_means=not alike)
-            for side, query in zip(sides, queries, strict=True)
-        )
+        tabulating.refuse_contrast_in_unfitted(fit, sides[0]["X"], sides[1]["X"])
+        statistics = [side.get("statistic") for side in sides]
+        columns = tabulating.of_contrast(fit, queries, statistics, alpha)
         of_means = any(
             q.kind == "mean" and "statistic" not in s for q, s in zip(queries, sides, strict=True)
         )
-        return tabulating.labelled(fit, pd.DataFrame(one.less(other).columns(alpha)), of_means)
+        return tabulating.labelled(fit, pd.DataFrame(columns), of_means)
 
     def distribution_table(
         self,
@@ -175,7 +165,7 @@ class Tables:
             X's columns, `arm`, `y`, `cdf`, `lower` and `upper`.
         """
         fit = self._fitted
-        estimates.critical_value(alpha)
+        critical_value(alpha)
         if y is not None and quantile is not None:
             raise ValueError("Both y and quantile were given. Ask at one of them, or at neither.")
         quantile = _DEFAULT_LEVELS if y is None and quantile is None else quantile

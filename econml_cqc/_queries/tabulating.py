@@ -1,67 +1,22 @@
 """From checked queries to the columns of the tables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from econml_cqc._designs.sample import Pair
 from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference import estimates
-from econml_cqc._inference.distributions import Measure, Measured, measure
-from econml_cqc._inference.laws import Z95, Bounds, Law, total
-from econml_cqc._inference.limits import reported
-from econml_cqc._inference.parts import comparator_for
+from econml_cqc._inference.answers import Measure, Side
 from econml_cqc._inputs import broadcast_query
 from econml_cqc._queries import unanswered
-from econml_cqc._surface.comparator import Query
+from econml_cqc._surface.query import Query
 from econml_cqc.exceptions import warn
 from econml_cqc.statistics import Distribution, _Statistic
 
 Columns = dict[str, Any]
 _CONTRASTED = ("X", "y0", "quantile", "statistic", "T0", "T1")
-_MOST_DISTRIBUTIONS = 2000
-"""Distinct rows of X in one table of statistics or distributions. Each holds its draws."""
-
-
-@dataclass(frozen=True)
-class Effects:
-    estimate: np.ndarray
-    law: Law | None
-
-    @classmethod
-    def of(cls, fit: Fit, query: Query, drawn_means: bool) -> "Effects":
-        law = None
-        if estimates.has_errors(fit):
-            law = estimates.Uncertainty(fit, query).whole_law(drawn_means)
-        return cls(estimates.effects(fit, query).ravel(), law)
-
-    def less(self, other: "Effects") -> "Effects":
-        sizes = len(self.estimate), len(other.estimate)
-        if min(sizes) > 1 and sizes[0] != sizes[1]:
-            raise ValueError(
-                f"first asks for {sizes[0]} effects and second for {sizes[1]}. Ask for as many in "
-                "each, or for one in either."
-            )
-        if self.law is None or other.law is None:
-            return Effects(self.estimate - other.estimate, None)
-        first, second = (_picking(np.arange(max(sizes)) % size, size) for size in sizes)
-        law = total([self.law.combined(first), other.law.combined(-second)])
-        return Effects(self.estimate - other.estimate, law)
-
-    def bounds(self, z: float) -> Bounds:
-        if self.law is None:
-            return self.estimate * np.nan, self.estimate * np.nan
-        lower, upper = self.law.bounds(z)
-        return np.fmin(lower, self.estimate), np.fmax(upper, self.estimate)
-
-    def columns(self, alpha: float) -> Columns:
-        lower, upper = self.bounds(estimates.critical_value(alpha))
-        stderr = np.ptp(self.bounds(Z95), axis=0) / (2 * Z95)
-        return {"effect": self.estimate, "stderr": stderr, "lower": lower, "upper": upper}
 
 
 def grids(**given: Any) -> dict[str, Any]:
@@ -102,99 +57,107 @@ def contrast_arguments(name: str, given: Any, T0: Any, T1: Any) -> dict[str, Any
     return arguments
 
 
-def refuse_contrast_in_controls(fit: Fit, first: Any, second: Any) -> None:
-    """A query ignores the columns of W, so a contrast in one would be exactly 0."""
-    if not all(isinstance(X, Mapping | pd.DataFrame) for X in (first, second)):
+def refuse_contrast_in_unfitted(fit: Fit, first: Any, second: Any) -> None:
+    """A query ignores the columns that are not in X, so a contrast in one would be exactly 0."""
+    if not all(isinstance(X, Mapping | pd.DataFrame | pd.Series) for X in (first, second)):
         return
-    for name in set(fit.schema.controls.names) - set(fit.schema.modifiers.names):
-        if name not in first or name not in second:
+    modifiers, controls = fit.schema.modifiers, fit.schema.controls.names
+    one, other = (modifiers.transform(X) if modifiers.names else 0 for X in (first, second))
+    alike = np.array_equal(one, other)
+    for name in first.keys():  # noqa: SIM118 - a Series iterates over its values
+        if name in modifiers.names or name not in second:
             continue
-        one, other = (pd.Series(X[name]).unique().tolist() for X in (first, second))
-        if len(one) == len(other) == 1 and one != other:
+        one, other = (pd.Series(X[name]).tolist() for X in (first, second))
+        constant = len(set(map(str, one))) == len(set(map(str, other))) == 1
+        differing = [(a, b) for a, b in zip(one, other, strict=False) if str(a) != str(b)]
+        if differing and (alike or (constant and name in controls)):
+            where = "in W, which effects are averaged over" if name in controls else "not fitted"
             raise ValueError(
-                f"first has {name}={one[0]!r} and second has {name}={other[0]!r}, but {name!r} was "
-                "in W, which effects are averaged over. Fit with it in X, or leave it out here."
+                f"first has {name}={differing[0][0]!r} and second has {name}={differing[0][1]!r}, "
+                f"but {name!r} was {where}. Fit with it in X, or leave it out here."
             )
 
 
 def of_effects(fit: Fit, query: Query, alpha: float, uniform: bool) -> Columns:
-    comparator = comparator_for(fit.comparators, query)
-    answered = np.full(len(query.values), True)
+    answers, answered = fit.answers, np.full(len(query.values), True)
     if query.answered_by == "cells":
-        answered = comparator.cell_of(query) >= 0
+        answered = answers.in_cells(query)
     names = ("quantile", "untreated", "treated", "effect", "stderr", "lower", "upper")
     table = np.full((len(names), *query.values.shape), np.nan)
     if answered.any():
-        part = query[answered, slice(None)]
-        first, second = (
-            estimates.evaluate(fit, part, lambda q, arm=arm: reported(comparator, q)[arm])  # type: ignore[misc]
-            for arm in (0, 1)
-        )
+        part = query.rows(answered)
+        first, second = answers.outcomes(part)
         table[1:4, answered] = first, second, second - first
         if query.kind == "y0":
-            table[0, answered] = np.where(np.isnan(first), np.nan, comparator.ranks(part))
-        if estimates.has_errors(fit):
-            errors = estimates.Uncertainty(fit, part)
-            table[4:, answered] = errors.stderr(), *errors.interval(alpha, uniform)
+            table[0, answered] = np.where(np.isnan(first), np.nan, answers.ranks(part))
+        if answers.has_intervals:
+            table[4:, answered] = answers.uncertainty(part).stderr_and_interval(alpha, uniform)
     if query.kind != "mean":
         table[names.index("quantile" if query.kind == "quantile" else "untreated")] = query.values
     return dict(zip(names, table, strict=True))
 
 
-def of_statistic(fit: Fit, query: Query, statistic: Any) -> tuple[np.ndarray, Effects]:
-    """Its value in each arm, (n, 2), and the difference."""
+def measure_of(fit: Fit, query: Query, statistic: Any) -> Measure:
     built_in = isinstance(statistic, _Statistic)
     if built_in:
         statistic._check(fit.diagnostics.outcome_quantiles[list(query.pair), 0].min())
 
     def function(batch: Distribution) -> np.ndarray:
-        found = statistic(batch) if built_in else _one_at_a_time(statistic, batch)
-        if not np.isfinite(found).all():
+        values = statistic(batch) if built_in else _one_at_a_time(statistic, batch)
+        if not np.isfinite(values).all():
             raise ValueError(
-                f"statistic={statistic!r} is not finite for {np.mean(~np.isfinite(found)):.0%} of "
+                f"statistic={statistic!r} is not finite for {np.mean(~np.isfinite(values)):.0%} of "
                 "the distributions that the data allow, as a ratio is when an arm may be all "
                 "zeros. Use one that is defined for them."
             )
-        return np.reshape(found, (-1, 1))
+        return np.reshape(values, (-1, 1))
 
-    found, place = _measure_rows(fit, query, function, built_in and statistic._of_ranks)
-    outcomes = np.array([own.estimates[:, 0] for own in found])[place]
-    laws = [
-        own.law.combined(np.outer(place == k, [-1.0, 1.0]))
-        for k, own in enumerate(found)
-        if own.law is not None
+    return Measure(function, built_in and statistic._of_ranks)
+
+
+def of_statistic(fit: Fit, query: Query, statistic: Any, alpha: float) -> Columns:
+    columns = fit.answers.statistic(query, measure_of(fit, query, statistic), alpha)
+    _warn_of_unseen(fit, query, statistic, columns["effect"])
+    return columns
+
+
+def of_contrast(fit: Fit, queries: list[Query], statistics: list[Any], alpha: float) -> Columns:
+    """A side's statistic is None where it asks for effects."""
+    sizes = [query.values.size for query in queries]
+    if min(sizes) > 1 and sizes[0] != sizes[1]:
+        raise ValueError(
+            f"first asks for {sizes[0]} effects and second for {sizes[1]}. Ask for as many in "
+            "each, or for one in either."
+        )
+    sides: list[Side] = [
+        (query, None if statistic is None else measure_of(fit, query, statistic))
+        for query, statistic in zip(queries, statistics, strict=True)
     ]
+    columns = fit.answers.contrast(sides[0], sides[1], alpha)
+    for (query, measure), statistic in zip(sides, statistics, strict=True):
+        if measure is not None and np.isnan(columns["effect"]).any():
+            effects = fit.answers.statistic(query, measure, alpha)["effect"]
+            _warn_of_unseen(fit, query, statistic, effects)
+    return columns
+
+
+def _warn_of_unseen(fit: Fit, query: Query, statistic: Any, effects: np.ndarray) -> None:
     what = f"statistic={statistic!r} depends on outcomes that were not seen, and"
-    if message := unanswered.about_points(fit, query, np.isnan(outcomes), what=what):
-        warn(message, stacklevel=4)
-    return outcomes, Effects(outcomes[:, 1] - outcomes[:, 0], total(laws) if laws else None)
+    if message := unanswered.about_points(fit, query, np.isnan(effects), what=what):
+        warn(message, stacklevel=5)
 
 
 def of_distributions(
     fit: Fit, query: Query, pairs: list[Pair], alpha: float, uniform: bool
 ) -> Columns:
     """Columns of shape (n, arms, m). The pairs share their first arm, which is given once."""
-    asked, at_outcomes = query.values[0], query.kind == "y0"
-
-    def function(batch: Distribution) -> np.ndarray:
-        return np.column_stack([batch.cdf(v) if at_outcomes else batch.quantile(v) for v in asked])
-
-    by_pair = [_measure_rows(fit, replace(query, pair=pair), function, True) for pair in pairs]
-    laws = [own.law for found, _ in by_pair for own in found if own.law is not None]
-    z = estimates.band_critical_value(fit, laws, alpha) if uniform and laws else None
-    blocks: list[np.ndarray] = []
-    for found, place in by_pair:
-        effects = [Effects(own.estimates.ravel(), own.law) for own in found]
-        block = np.array(
-            [[e.estimate, *e.bounds(z or estimates.critical_value(alpha))] for e in effects]
-        )
-        blocks.append(block.reshape(len(found), 3, 2, -1)[place][:, :, bool(blocks) :])
-    estimate, *ends = np.concatenate(blocks, axis=2).transpose(1, 0, 2, 3)
+    at_outcomes = query.kind == "y0"
+    estimate, *ends = fit.answers.distributions(query, pairs, alpha, uniform)
     if message := unanswered.about_points(fit, query, np.isnan(estimate)):
         warn(message, stacklevel=4)
     lower, upper = np.clip(ends, 0, 1) if at_outcomes else ends
     labels = pd.Index([fit.schema.arms[k] for k in (pairs[0][0], *(pair[1] for pair in pairs))])
-    given = np.broadcast_to(asked, estimate.shape)
+    given = np.broadcast_to(query.values[0], estimate.shape)
     return {
         "arm": np.broadcast_to(labels.to_numpy()[:, None], estimate.shape),
         "y": given if at_outcomes else estimate,
@@ -211,7 +174,7 @@ def led_by_rows(fit: Fit, query: Query, columns: Columns, of_means: bool = False
         return labelled(fit, table, of_means)
     rows = fit.schema.modifiers.decode(query.modifiers)
     rows = rows.iloc[np.repeat(np.arange(len(rows)), len(table) // len(rows))]
-    rows = rows.rename(columns=lambda name: f"X_{name}" if name in table else name)
+    rows.columns = _apart_from(list(rows.columns), set(table.columns))
     return labelled(fit, pd.concat([rows.reset_index(drop=True), table], axis=1), of_means)
 
 
@@ -225,18 +188,16 @@ def labelled(fit: Fit, table: pd.DataFrame, of_means: bool) -> pd.DataFrame:
     return table
 
 
-def _measure_rows(
-    fit: Fit, query: Query, function: Measure, tails: bool
-) -> tuple[list[Measured], np.ndarray]:
-    """For each distinct row of X; and each row's place among those."""
-    _, firsts, place = np.unique(query.modifiers, True, True, axis=0)
-    if len(firsts) > _MOST_DISTRIBUTIONS:
-        raise ValueError(
-            f"X has {len(firsts):,} different rows, and each needs its own draws; the limit is "
-            f"{_MOST_DISTRIBUTIONS:,}. Pass the rows to report, or no X for the whole population."
-        )
-    rows = (query[[row], slice(None)] for row in firsts)
-    return [measure(fit, row, function, tails) for row in rows], place.ravel()
+def _apart_from(names: list[str], taken: set[str]) -> list[str]:
+    """A name that is taken gets the prefix `X_`, as often as it needs to be unlike every other."""
+    renamed: list[str] = []
+    for name in names:
+        clashes = name in taken
+        while clashes:
+            name = f"X_{name}"
+            clashes = name in {*taken, *names, *renamed}
+        renamed.append(name)
+    return renamed
 
 
 def _one_at_a_time(statistic: Any, batch: Distribution) -> np.ndarray:
@@ -253,7 +214,3 @@ def _one_at_a_time(statistic: Any, batch: Distribution) -> np.ndarray:
             raise ValueError(f"statistic={statistic!r} returned {value!r}. Return one number.")
         found.append(value)
     return np.array(found, dtype=float)
-
-
-def _picking(columns: np.ndarray, width: int) -> Any:
-    return sparse.eye_array(width, format="csr")[columns]

@@ -1,13 +1,10 @@
 """The one warning that a query gives where it has no answer."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from econml_cqc._designs.limits import Limits
 from econml_cqc._fitting.pipeline import Fit
-from econml_cqc._inference import estimates, limits
-from econml_cqc._inference.parts import comparator_for
-from econml_cqc._surface.comparator import Query
+from econml_cqc._surface.query import Query
 
 PHRASE = "cannot be answered"
 _LEVELS = np.arange(1, 1000)[None] / 1000
@@ -17,15 +14,11 @@ def about_query(fit: Fit, query: Query, sides: tuple[int, ...]) -> str | None:
     """`sides` says which of the two outcomes the caller needs."""
     if not sides or query.pair[0] == query.pair[1]:
         return None
-    comparator = comparator_for(fit.comparators, query)
-    if comparator.limits is None or query.kind != "mean" and _has_all_ranks(fit):
+    limits = fit.answers.limits(Query.of_everyone(query.pair))
+    if limits is None or query.kind != "mean" and _has_all_ranks(limits):
         return None
-    missing = estimates.evaluate(
-        fit,
-        query,
-        lambda part: np.isnan(limits.reported(comparator, part)[list(sides)]).any(axis=0),
-    )
-    return about_points(fit, query, missing > 0, sides)
+    missing = np.isnan(fit.answers.outcomes(query)[list(sides)]).any(axis=0)
+    return about_points(fit, query, missing & ~fit.answers.uninformed(query)[:, None], sides)
 
 
 def about_points(
@@ -34,10 +27,9 @@ def about_points(
     """`missing` has a first axis along the query's rows."""
     if not missing.any():
         return None
-    comparator = comparator_for(fit.comparators, query)
-    row = query[[int(np.nonzero(missing)[0][0])], slice(None)]
-    own = next(limits.by_limits(comparator, row))[1]
-    outcomes = limits.reported(comparator, replace(row, kind="quantile", values=_LEVELS))[:, 0]
+    row = query.rows([int(np.nonzero(missing)[0][0])])
+    own = fit.answers.limits(row) or Limits()
+    outcomes = fit.answers.outcomes(row.at("quantile", _LEVELS))[:, 0]
     known = np.flatnonzero(~np.isnan(outcomes[list(sides)]).any(axis=0))
     asked = f"{missing.sum():,} of the {missing.size:,} points asked"
     what = what or ("The mean" if query.kind == "mean" else asked)
@@ -58,7 +50,6 @@ def about_points(
     )
 
 
-def _has_all_ranks(fit: Fit) -> bool:
+def _has_all_ranks(limits: Limits) -> bool:
     """If the whole population has, so has every cell."""
-    found = fit.comparators[0, 1].limits
-    return found is None or (np.isinf(found.horizon) and found.outside == (0.0, 0.0))
+    return bool(np.isinf(limits.horizon)) and limits.outside == (0.0, 0.0)

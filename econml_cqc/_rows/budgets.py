@@ -26,7 +26,6 @@ SETTING = 4000
 KNOT_POINTS = 20_000
 SEARCH = Budget(30_000, 20)
 SEARCH_CUTS, SEARCH_SLOPES = 2000, 5000
-LEVERAGE = Budget(2000, per_parameter=5)
 
 # Solving. The first fit only has to come near, and its start only has to be smooth.
 FIRST_FIT = Budget(2500, 50, 10)
@@ -39,29 +38,12 @@ SIMULATED_ROWS = 6000
 # The untreated distribution.
 REFERENCE = 200_000
 REFERENCE_RANGE = 2000
-ROUGHNESS = Budget(1000, per_parameter=5)
-RANK_GRAM = Budget(4000, 100, 10)
-
-# The mean.
-MEAN_MOMENTS = Budget(10_000, 50)
-IMPLIED_MEAN = Budget(2000, 200, 10)
-STRETCH = 300
-
-# Tests.
-NULL_GRADIENT = Budget(100_000, 20)
-PRODUCT_SCAN = Budget(10_000, 10)
 
 _PILOT_WORK, _MOST_PILOT = 1e8, 20_000
 _PILOT_GROWTH = Budget(0, 100, 10)
-_SANDWICH, _SANDWICH_PER_ROOT_ROW = Budget(12_000, 40), 10
 
 
 def pilot(n_rows: int, n_parameters: int) -> int:
     """For the default solver's H and S, whose cost for each row is the parameters squared."""
     affordable = min(max(_PILOT_WORK / n_parameters**2, NEWTON_PILOT.fixed), _MOST_PILOT)
     return int(affordable) + _PILOT_GROWTH(n_rows, n_parameters)
-
-
-def sandwich(n_rows: int) -> int:
-    """Enough for standard errors to about a percent."""
-    return min(_SANDWICH(n_rows), _SANDWICH.fixed + int(_SANDWICH_PER_ROOT_ROW * n_rows**0.5))

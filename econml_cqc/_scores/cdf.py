@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._numeric.arrays import take_rows
-from econml_cqc._scores import kernels
+from econml_cqc._scores import kernels, line_kernels
+from econml_cqc._scores.knots import CellKnots, model_grid
 
 Rows = slice | np.ndarray
 
@@ -19,6 +21,9 @@ class CDFScore(ABC):
 
     Solvers and inference see a design only through two of these. Outcomes are on the unfolded
     scale. `values` and `levels` are (n, m), or one row for all.
+
+    A new score is a frozen dataclass with these fields, `cdf` and `mean`. The other methods follow
+    from those, and may be overridden for speed.
     """
 
     table: np.ndarray
@@ -32,12 +37,14 @@ class CDFScore(ABC):
     """(n,): the weight on the row's own outcome; 0 where it says nothing of this arm."""
     rms_weight: np.ndarray
     """(n,): the root mean square of `inverse_weight`, given the row's covariates."""
-    augmented: bool
+    augmented: bool = True
     """False gives inverse probability weighting, which leaves the nuisance out of ψ."""
 
-    has_integral = True
+    weights: ClassVar = ("target_weight", "inverse_weight", "rms_weight")
+    """The fields that ψ is proportional to."""
+    has_integral = False
     """Whether it has `integral`: a loss, and not only its derivative."""
-    has_kernel = True
+    has_kernel = False
     """Whether it has `kernel_arguments`."""
     odds = 1.0
     """The most by which it multiplies or divides the nuisance's probabilities."""
@@ -55,16 +62,61 @@ class CDFScore(ABC):
         """(n,): whether the row's outcome is a draw from the distribution that the table models."""
         return self.inverse_weight > 0
 
-    @abstractmethod
-    def take(self, rows: Rows) -> "CDFScore": ...
+    def take(self: Any, rows: Rows) -> Any:
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: a for name, a in columns.items() if isinstance(a, np.ndarray)}
+        return replace(self, **{name: take_rows(a, rows) for name, a in arrays.items()})
 
     @abstractmethod
     def cdf(self, values: np.ndarray) -> np.ndarray:
         """ψ at each row's own values: (n, m)."""
 
     @abstractmethod
+    def mean(self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """(n,): ∫ y dψ in the data's units, given the rows' outcomes and their tables' means."""
+
     def densities(self, values: np.ndarray, narrowest: float) -> tuple[np.ndarray, np.ndarray]:
         """The slope of ψ, over windows at least that wide: by the nuisance, and doubly robustly."""
+        modelled, robust = self._slopes(values, narrowest)
+        return self.population_weight[:, None] * modelled, robust
+
+    def _slopes(self, values: np.ndarray, narrowest: float) -> tuple[np.ndarray, np.ndarray]:
+        """Of the table's CDF, and of ψ."""
+        half = np.maximum(line_kernels.half_windows(self.table, values), narrowest)
+        modelled, robust = (
+            cdf(values + half) - cdf(values - half) for cdf in (self.model_cdf, self.cdf)
+        )
+        return modelled / (2 * half), robust / (2 * half)
+
+    # In a cell, ψ is a sum of terms, and the estimate is Σ_terms (Σ_rows term)/(Σ_rows weight).
+    # There is one term, ψ itself, unless a score gains by normalising its parts apart. `alike` says
+    # that the rows of the cell share every covariate.
+    def term_weights(self) -> np.ndarray:
+        """(terms, n). The last is that of the term which holds the outcomes."""
+        return self.target_weight[None]
+
+    def term_means(
+        self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray, alike: np.ndarray
+    ) -> np.ndarray:
+        """(terms, n): `mean`, by term. Here `alike` is a mask over the rows."""
+        return self.mean(scale, outcome, expected)[None]
+
+    def term_sums(
+        self, knots: CellKnots, outcome: np.ndarray, bucket: np.ndarray, size: int, alike: bool
+    ) -> np.ndarray:
+        """(terms, size, columns): each bucket's sum of each term, at the knots' columns."""
+        points = knots.unfolded()
+        points[::2] = np.nextafter(points[::2], -np.inf)
+        sums = np.column_stack([np.bincount(bucket, self.cdf(t)[:, 0], size) for t in points])
+        return sums[None]
+
+    def jumps(self, outcome: np.ndarray) -> np.ndarray:
+        """The outcomes, in the data's units, at which some row's ψ jumps."""
+        return outcome[self.inverse_weight > 0]
+
+    def model_grid(self, alike: bool) -> np.ndarray:
+        """Unfolded values over which ψ varies between its jumps; none if it does not."""
+        return model_grid(self.table, self.population_weight)
 
     def integral(self, target: np.ndarray, anchor: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(n,): each row's mean over its points of ∫ (ψ − target), from its anchor to the value."""
@@ -82,12 +134,14 @@ class CDFScore(ABC):
     def mean_parts(
         self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """w and r, (n,) each, where ∫ y dψ = target weight·expected + w·r in the data's units."""
-        return self.inverse_weight, outcome - expected
+        """w and r, (n,) each, where `mean` is the target weight·expected + w·r."""
+        residual = self.mean(scale, outcome, expected) - self.target_weight * expected
+        size = np.where(self.inverse_weight > 0, self.inverse_weight, self.rms_weight)
+        return size, residual / np.maximum(size, 1e-300)
 
-    def scaled(self, factor: float) -> "CDFScore":
+    def scaled(self: Any, factor: float) -> Any:
         """ψ, and every weight, times a positive number."""
-        raise NotImplementedError
+        return replace(self, **{name: getattr(self, name) * float(factor) for name in self.weights})
 
     def with_nuisance(self) -> "CDFScore":
         """The doubly robust form, if this is inverse probability weighting."""
@@ -123,21 +177,47 @@ class AIPWScore(CDFScore):
     rms_weight: np.ndarray
     augmented: bool = True
 
+    has_integral = has_kernel = True
+
     def __setstate__(self, state: dict) -> None:
         """Baselines in format 1 hold scores, under the fields' earlier names."""
         names = {"share": "target_weight", "inverse": "inverse_weight", "noise": "rms_weight"}
         self.__dict__.update({names.get(name, name): value for name, value in state.items()})
 
-    def take(self, rows: Rows) -> "AIPWScore":
-        names = ("table", "low", "high", "target_weight", "inverse_weight", "rms_weight")
-        return replace(self, **{name: take_rows(getattr(self, name), rows) for name in names})
+    def mean(self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        return self.target_weight * expected + self.inverse_weight * (outcome - expected)
+
+    # The terms s·F and w·(1{y ≤ t} − F) are normalised apart, which is Hájek's estimator. Where the
+    # rows are alike F is left out, and that is the weighted empirical distribution.
+    def term_weights(self) -> np.ndarray:
+        return np.array([self.target_weight, self.inverse_weight])
+
+    def term_means(
+        self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray, alike: np.ndarray
+    ) -> np.ndarray:
+        expected = np.where(alike, 0, expected)
+        return self.term_weights() * np.array([expected, outcome - expected])
+
+    def term_sums(
+        self, knots: CellKnots, outcome: np.ndarray, bucket: np.ndarray, size: int, alike: bool
+    ) -> np.ndarray:
+        observed = knots.step_sums(outcome, self.inverse_weight, bucket, size)
+        if alike or not self.augmented:
+            return np.array([np.zeros_like(observed), observed])
+        weights = self.term_weights()
+        on_grid = kernels.table_sums(self.table, tables.LEVELS, knots.grid, *weights, bucket, size)
+        position = np.interp(knots.unfolded(), knots.grid, np.arange(len(knots.grid)))
+        below, along = position.astype(np.intp), position % 1
+        above = np.minimum(below + 1, len(knots.grid) - 1)
+        modelled = on_grid[..., below] * (1 - along) + on_grid[..., above] * along
+        modelled[1] = observed - modelled[1]
+        return modelled
+
+    def model_grid(self, alike: bool) -> np.ndarray:
+        return super().model_grid(alike) if self.augmented and not alike else np.zeros(0)
 
     def narrowed(self, scale: OutcomeScale, low: np.ndarray, high: np.ndarray) -> "AIPWScore":
         return replace(self, table=scale.narrow(self.table), low=low, high=high)
-
-    def scaled(self, factor: float) -> "AIPWScore":
-        names = ("target_weight", "inverse_weight", "rms_weight")
-        return replace(self, **{name: getattr(self, name) * factor for name in names})
 
     def with_nuisance(self) -> "AIPWScore":
         return replace(self, augmented=True)

@@ -1,6 +1,5 @@
 """The Hessian and the covariance of the loss's gradient, for forms that are linear in theta."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,16 @@ _RAREST_OUTCOME = 1e-3
 """About the rank at which a table ends."""
 _SINGLE_PRECISION = 1e12
 """Sums of squares of larger values could overflow."""
-_RESIDUAL_SHRINKAGE = 3
-"""HC3 divides by (1 − leverage)², which is about 1 − 2·d/ν if all rows have the same. They do not,
-and 3 was set by simulation."""
 
 
 def hessian(objective: Objective, form: Any, theta: np.ndarray) -> np.ndarray:
     """The expected Hessian, by the treated table's density."""
     return curvature(objective, form, densities(objective, form, theta)[0])
+
+
+def robust_hessian(objective: Objective, form: Any, theta: np.ndarray) -> np.ndarray:
+    """By the doubly robust density, which is right if either nuisance is."""
+    return curvature(objective, form, densities(objective, form, theta)[1])
 
 
 def densities(objective: Objective, form: Any, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,19 +94,12 @@ def simulated_covariance(
     return objective.mean(total, WIDE_SHARD)
 
 
-def observed_covariance(
-    objective: Objective,
-    form: Any,
-    theta: np.ndarray,
-    more_scores: Callable[[Objective], np.ndarray] | None = None,
-) -> np.ndarray:
-    """The covariance of a row's gradient, joined by `more_scores`, allowing for clusters."""
+def observed_covariance(objective: Objective, form: Any, theta: np.ndarray) -> np.ndarray:
+    """The covariance of a row's gradient, allowing for clusters."""
 
     def scores(part: Objective) -> np.ndarray:
         g = form.forward(theta, part.rows, part.points)[0]
         values = form.jacobian(part.rows, part.points, part.derivative(g) / g.shape[1])
-        if more_scores is not None:
-            values = np.hstack([values, more_scores(part).astype(values.dtype)])
         if part.repeat is not None:
             values *= np.sqrt(part.repeat)[:, None]
         return values
@@ -147,12 +141,6 @@ def count_units(objective: Objective) -> float:
     if objective.cluster is not None:
         weight = np.bincount(objective.cluster, weight)
     return max(effective_size(weight), 2.0)
-
-
-def small_sample_inflation(effective_df: float, units: float) -> float:
-    """1 + 3·d/ν, at most 2: scores at the estimate are smaller than at the truth, as residuals are
-    (MacKinnon and White, 1985)."""
-    return 1 + min(_RESIDUAL_SHRINKAGE * effective_df / units, 1)
 
 
 def cluster_totals(cluster: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,15 +1,16 @@
 """The CDF score of every design but the unconfounded one: a jump, and a broken line."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.scale import OutcomeScale
-from econml_cqc._numeric.arrays import take_rows
 from econml_cqc._scores import line_kernels
-from econml_cqc._scores.cdf import CDFScore, Rows
+from econml_cqc._scores.cdf import CDFScore
+from econml_cqc._scores.knots import CellKnots
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class PiecewiseScore(CDFScore):
     inverse_weight: np.ndarray
     rms_weight: np.ndarray
 
-    augmented = True
-    has_kernel = False
+    weights: ClassVar = (*CDFScore.weights, "jump", "values", "mass")
+    has_integral = True
 
     @property
     def population_weight(self) -> np.ndarray:
@@ -46,20 +47,11 @@ class PiecewiseScore(CDFScore):
     def samples_outcome(self) -> np.ndarray:
         return np.full(len(self), False)
 
-    def take(self, rows: Rows) -> "PiecewiseScore":
-        return replace(
-            self, **{f.name: take_rows(getattr(self, f.name), rows) for f in fields(self)}
-        )
-
     def narrowed(self, scale: OutcomeScale, low: np.ndarray, high: np.ndarray) -> "PiecewiseScore":
         ends = {
             name: scale.narrow(getattr(self, name)) for name in ("table", "knots", "low", "high")
         }
         return replace(self, **ends)
-
-    def scaled(self, factor: float) -> "PiecewiseScore":
-        names = ("jump", "values", "target_weight", "mass", "inverse_weight", "rms_weight")
-        return replace(self, **{name: getattr(self, name) * float(factor) for name in names})
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         return line_kernels.heights(*self._line(), tables.as_points(values, len(self)))
@@ -69,10 +61,6 @@ class PiecewiseScore(CDFScore):
         areas = line_kernels.areas(*self._line(), np.c_[anchor, values])
         gaps = areas[:, 1:] - areas[:, :1] - target * (values - anchor[:, None])
         return gaps.mean(axis=1)
-
-    def densities(self, values: np.ndarray, narrowest: float) -> tuple[np.ndarray, np.ndarray]:
-        modelled, robust = self._slopes(values, narrowest)
-        return self.mass[:, None] * modelled, robust
 
     # The next three serve a tilt. They read ψ as an AIPW score of a pseudo-outcome.
     def residuals(self, values: np.ndarray) -> np.ndarray:
@@ -90,32 +78,24 @@ class PiecewiseScore(CDFScore):
         total = self.jump * function(self.outcome[:, None])[:, 0] + along
         return expected + self._per_weight(total[:, None], expected[:, None])[:, 0]
 
-    def line_sums(self, values: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
-        """(groups, m): each group's sum of C, at increasing values that are the same for all."""
-        return line_kernels.line_sums(self.knots, self.values, values, group, n_groups)
+    def term_sums(
+        self, knots: CellKnots, outcome: np.ndarray, bucket: np.ndarray, size: int, alike: bool
+    ) -> np.ndarray:
+        lines = line_kernels.line_sums(self.knots, self.values, knots.unfolded(), bucket, size)
+        return (lines + knots.step_sums(self.outcome, self.jump, bucket, size))[None]
 
-    def mean_scores(self, scale: OutcomeScale) -> np.ndarray:
-        """(n,): ∫ y dψ, in the data's units."""
+    def jumps(self, outcome: np.ndarray) -> np.ndarray:
+        return self.outcome[self.jump != 0]
+
+    def model_grid(self, alike: bool) -> np.ndarray:
+        return super().model_grid(alike) if self.values.any() else np.zeros(0)
+
+    def mean(self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray) -> np.ndarray:
         rises = np.diff(self.values, axis=1)
         along = np.einsum("ij,ij->i", rises, scale.averages(self.knots))
         # Rounding must not lend the line mass, which a large mean would magnify.
         lost = self.target_weight - self.jump - rises.sum(axis=1, dtype=float)
         return self.jump * self.outcome + along + lost * scale.centre
-
-    def mean_parts(
-        self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        residual = self.mean_scores(scale) - self.target_weight * expected
-        size = np.where(self.inverse_weight > 0, self.inverse_weight, self.rms_weight)
-        return size, residual / np.maximum(size, 1e-300)
-
-    def _slopes(self, values: np.ndarray, narrowest: float) -> tuple[np.ndarray, np.ndarray]:
-        """Of the table's CDF, and of ψ."""
-        half = np.maximum(line_kernels.half_windows(self.table, values), narrowest)
-        modelled, robust = (
-            cdf(values + half) - cdf(values - half) for cdf in (self.model_cdf, self.cdf)
-        )
-        return modelled / (2 * half), robust / (2 * half)
 
     def _per_weight(self, robust: np.ndarray, modelled: np.ndarray) -> np.ndarray:
         inverse = np.where(self.inverse_weight > 0, self.inverse_weight, np.inf)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._nuisance import table as tables
+from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._scores.cdf import AIPWScore, CDFScore, Rows
 from econml_cqc._scores.piecewise import PiecewiseScore
 
@@ -20,8 +21,6 @@ class TiltedScore(CDFScore):
         ψ_tilted = ψ + u·(b(F) − F) + v·(b′(F) − 1)·(1{y ≤ t} − F).
     """
 
-    has_integral = has_kernel = False
-
     def __init__(
         self, score: AIPWScore | PiecewiseScore, tilt: float, unseen: float | None = None
     ) -> None:
@@ -29,7 +28,7 @@ class TiltedScore(CDFScore):
         self.score, self.tilt, self.odds = score, tilt, max(tilt, 1 / tilt)
         if unseen is None:
             unseen = float(self.unseen_weights()[0].sum() / score.target_weight.sum())
-        self.unseen = unseen
+        self.unseen, self.augmented = unseen, score.augmented
 
     def __getattr__(self, name: str) -> Any:
         if name not in CDFScore.__annotations__:
@@ -47,6 +46,19 @@ class TiltedScore(CDFScore):
         return self.score.cdf(values) + (
             unseen * (bound - level) + stand_in * (slope - 1) * residual
         )
+
+    def mean(self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Unseen outcomes weigh `tilt` below one quantile of the table, and 1/`tilt` above it."""
+        pivot = scale.fold(tables.quantile(self.table, np.array([1 / (1 + self.tilt)])))
+
+        def weighed(values: np.ndarray) -> np.ndarray:
+            return pivot + (values - pivot) * np.where(values <= pivot, self.tilt, 1 / self.tilt)
+
+        tilted = weighed(scale.fold(self.table)) @ tables.trapezoid_weights(tables.LEVELS)
+        unseen, stand_in = (weight[:, 0] for weight in self.unseen_weights())
+        residual = self.score.observed(weighed, scale, outcome) - tilted
+        seen = self.score.observed(np.asarray, scale, outcome)
+        return (self.target_weight - unseen) * seen + unseen * tilted + stand_in * residual
 
     def densities(self, values: np.ndarray, narrowest: float) -> tuple[np.ndarray, np.ndarray]:
         stretch = self._bound(tables.cdf(self.table, values))[1] - 1

@@ -72,32 +72,10 @@ class TrainedReference:
     table: np.ndarray
     score: CDFScore
 
-    def __len__(self) -> int:
-        return len(self.score)
-
-    def take(self, rows: Rows) -> "TrainedReference":
-        table = take_rows(self.table, rows) if self.reference.marginal is None else self.table
-        return replace(self, table=table, score=self.score.take(rows))
-
     def quantile(self, rows: Rows, at: np.ndarray) -> np.ndarray:
         if self.reference.marginal is not None:
             return tables.quantile(self.table, at, self.reference.levels)
         return tables.quantile(take_rows(self.table, rows), at)
-
-    @property
-    def rank_levels(self) -> np.ndarray:
-        """The levels at which the error of the reference's ranks is tracked."""
-        if self.reference.marginal is not None:
-            return tables.LEVELS[1:-1]
-        return self.reference.levels[_CHECKED_COLUMNS]
-
-    def rank_scores(self) -> np.ndarray:
-        """Each row's part in the error of the CDF at those levels."""
-        if self.reference.marginal is not None:
-            values = tables.quantile(self.table, self.rank_levels, self.reference.levels)
-        else:
-            values = self.table.take(_CHECKED_COLUMNS, axis=1)
-        return self.score.cdf(values) - self.score.target_weight[:, None] * self.rank_levels
 
 
 def fit_reference(

@@ -1,7 +1,7 @@
-"""The prior over functions of x, which g's shift and the doubly robust corrections share."""
+"""The surface's prior: how likely each kind of term is. It moves estimates, and not coverage."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,41 +13,6 @@ ORDINARY = 0.4
 """An ordinary change of slope. An ordinary change of level is this times the outcome's spread."""
 _MOST_SINGLED_OUT = 60
 """Further columns are shrunk together. Each group costs a pass over the parameters' covariance."""
-
-
-@dataclass(frozen=True)
-class _Kept:
-    """The prior variance that each kind of term keeps in a debiased estimate, in ordinary sizes.
-
-    1 leaves a term all but unshrunk from a few hundred rows on. More would hold the worst point
-    better, and widen every interval; `examples/benchmarks/points.py` measures both.
-    """
-
-    main_effect: float = 10.0
-    scale: float = 6.0
-    rough_in_y0: float = 0.06
-    """For each knot."""
-    curves: float = 0.01
-    """Shared among the columns."""
-    rows_for_curves: float = 20_000
-    """Where g's bumps are freed on a hint, its curves keep half of that at these many rows. In a
-    small sample, both would make an interval over 1.3 times as wide as a plain one."""
-    bump: float = 1.0
-    bump_in_scale: float = 0.2
-    """In g: for a curve in x that follows the outcome's local spread, and for one in the scale
-    alone. Only a lone curved column always has them. With two, they would make an interval nearly
-    twice as wide as a plain one where neither column matters."""
-    products: float = 0.1
-    """Shared among the pairs."""
-    bend_in_x: float = 0.25
-    """Shared among the columns."""
-    in_a_width: float = 5.0
-    """Over n: what every group has besides, where an interval's width is found. At that size a
-    term is too weak to be selected."""
-    in_a_band: float = 2.8
-    """Over √n: likewise for a band, which must hold at the worst of its points."""
-    in_the_mean: float = 4.0
-    """Over √n: what every group has besides in the debiased CATE."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +50,7 @@ class _Inclusion:
     tails_of_a_category: float = 0.05
 
 
-KEPT, INCLUSION = _Kept(), _Inclusion()
+INCLUSION = _Inclusion()
 
 
 def singled_out(structure: Structure) -> Iterator[tuple[np.ndarray, float]]:
@@ -100,11 +65,7 @@ def singled_out(structure: Structure) -> Iterator[tuple[np.ndarray, float]]:
 
 
 def term_groups(
-    expansion: Expansion,
-    structure: Structure,
-    first: int,
-    level: float,
-    kept_in_curves: float = KEPT.curves,
+    expansion: Expansion, structure: Structure, first: int, level: float
 ) -> Iterator[tuple[Group, bool]]:
     """Groups over φ(x), whose coefficients start at `first`, for changes of about `level`.
 
@@ -112,10 +73,7 @@ def term_groups(
     """
     d, places, n_pairs = len(expansion.centre), expansion.places, len(expansion.pairs)
     slopes = first + np.arange(d)
-    yield (
-        Group.diagonal(slopes, level / np.sqrt(d), INCLUSION.all_shifts, d * KEPT.main_effect),
-        True,
-    )
+    yield Group.diagonal(slopes, level / np.sqrt(d), INCLUSION.all_shifts), True
     for own, share in singled_out(structure):
         yield Group.diagonal(slopes[own], level, INCLUSION.one_shift * share), False
         # One level of many may stand apart from the rest.
@@ -125,8 +83,7 @@ def term_groups(
     moved = np.where(places >= 0, places + first, -1)
     curves = expansion.splines.groups(moved, level, INCLUSION.curve / max(len(places), 2))
     for group in curves:
-        smooth = group.inclusion == curves[0].inclusion
-        yield replace(group, kept=smooth * kept_in_curves / len(places)), smooth
+        yield group, group.inclusion == curves[0].inclusion
     for column in first + expansion.width - n_pairs + np.arange(n_pairs):
         inclusion = INCLUSION.product / max(n_pairs, 2)
-        yield Group.diagonal(column, level, inclusion, KEPT.products / n_pairs), False
+        yield Group.diagonal(column, level, inclusion), False

@@ -9,7 +9,7 @@ from econml_cqc._numeric.arrays import RANK_DECIMALS, RESOLUTION, spaced_rows
 from econml_cqc._numeric.levels import factors
 from econml_cqc._numeric.shrinkage import Group, GroupPrior
 from econml_cqc._numeric.splines import KNOT_STEP, Splines, bend_basis, most_curved
-from econml_cqc.models._groups import INCLUSION, KEPT, ORDINARY, singled_out, term_groups
+from econml_cqc.models._groups import INCLUSION, ORDINARY, singled_out, term_groups
 from econml_cqc.models.base import Model, Setting, Structure
 from econml_cqc.models.curves import CurveForm, Expansion
 from econml_cqc.models.knots import KNOT_GROWTH, Knots
@@ -25,10 +25,6 @@ _SHAPES_AT_ONE_ROW, _FEWEST_SHAPES, _SHARING = 4.5, 6, 1.25
 _MOST_WITH_CURVED_SCALES = 5
 _SHAPES_PER_SMOOTH_ONE = 3
 """The scale may take the smoothest third of a lone curved column's shapes, or else two of each."""
-_FEWEST_BUMP_SHAPES = 4
-"""Fewer cannot make a peak that is narrower than its column."""
-_BUMP_POWER = 0.7
-"""Of a shape's size in a bump: midway between the smooth prior's and the rough one's."""
 _TAIL_RANK = 0.2
 """Beyond it, a level of a category may have a slope of its own."""
 _FAR_TAIL = 3
@@ -100,17 +96,15 @@ class _Layout:
             if len(own) > 1 or len(np.unique(setting.features[self.rows, own[0]])) == 2
         ]
         self.n_given = setting.features.shape[1] - self.structure.n_found
-        # The methods below add to these.
+        # The methods below add to this.
         self.groups: list[Group] = []
-        self.testable: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def form(self) -> CurveForm:
-        common, within_ties = self._common_curves()
-        expansion, screened = self._expansion()
+        common = self._common_curves()
+        expansion = self._expansion()
         varying, widths = self._varying_curves(expansion, common.shape[1])
 
         n_parameters = common.shape[1] + sum(widths)
-        families, vanishing = self._hypotheses(n_parameters, screened)
         # What is never shrunk is a shift, or for a time a stretch: an accelerated failure time.
         free = np.arange(n_parameters) == (self.setting.origin is not None)
         prior = GroupPrior(self.groups, _FLAT_VARIANCE * free)
@@ -123,10 +117,7 @@ class _Layout:
             ridge=np.r_[0.0, 1 / np.maximum(variance[1:], _LEAST_VARIANCE)],
             expansion=expansion,
             prior=prior,
-            families=families,
-            vanishing=vanishing,
             levels=self._level_contrasts(common.shape[1], varying, widths),
-            within_ties=np.pad(within_ties, ((0, n_parameters - len(self.knots.values)), (0, 0))),
             monotone=True,
         )
 
@@ -137,8 +128,8 @@ class _Layout:
         elif always:
             self.groups.append(replace(group, inclusion=1.0))
 
-    def _common_curves(self) -> tuple[np.ndarray, np.ndarray]:
-        """A basis of all curves through the knots; and in it, the bends within ties."""
+    def _common_curves(self) -> np.ndarray:
+        """A basis of all curves through the knots."""
         knots, middle = self.knots.values, self.knots.middle
         widths, inner = np.diff(knots), np.arange(1, len(knots) - 1)
         # Each ramp rises from 0 to 1 over one segment; those below the middle fall to −1.
@@ -147,67 +138,48 @@ class _Layout:
         rising = np.maximum(knots[:, None] - knots[inner], 0)
         falling = np.minimum(knots[:, None] - knots[inner], 0)
         outward = np.where(inner >= middle, rising, falling) * np.sqrt(2 / len(inner))
-        shapes, spread = bend_basis(knots, self.knots.mass, outward, len(knots))
+        shapes = bend_basis(knots, self.knots.mass, outward, len(knots))[0]
         tilt, origin = knots - knots[middle], self.setting.origin
         line = tilt if origin is None else knots - origin
         common = np.column_stack([np.ones_like(knots), line, shapes])
         columns, to_basis = np.arange(len(knots)), np.linalg.inv(common)
 
-        def offer(
-            curves: np.ndarray, inclusion: float, kept: float = 0.0, always: bool = False
-        ) -> None:
+        def offer(curves: np.ndarray, inclusion: float, always: bool = False) -> None:
             directions = to_basis @ curves.reshape(len(knots), -1)
-            self._offer(Group(columns, directions, inclusion, kept), always)
+            self._offer(Group(columns, directions, inclusion), always)
 
         skewed = self.knots.proportional and origin is None
         sloping = INCLUSION.slope_if_skewed if skewed else INCLUSION.slope
-        offer(ORDINARY * tilt, sloping, KEPT.main_effect, always=True)
-        offer(ORDINARY * outward, INCLUSION.smooth_bend, KEPT.main_effect, always=True)
-        # A segment's slope moves g by its width, so narrower segments need more variance to follow
-        # a corner.
-        rough = KEPT.rough_in_y0 * len(knots)
-        offer(self.level * ramps * np.sqrt(2 / len(widths)), INCLUSION.rough_steps, rough)
-        offer(ORDINARY * ramps * widths, INCLUSION.rough_slopes, rough)
+        offer(ORDINARY * tilt, sloping, always=True)
+        offer(ORDINARY * outward, INCLUSION.smooth_bend, always=True)
+        offer(self.level * ramps * np.sqrt(2 / len(widths)), INCLUSION.rough_steps)
+        offer(ORDINARY * ramps * widths, INCLUSION.rough_slopes)
         # The mean of a skewed outcome lies in its tail, which need not follow the bulk's slope.
         far = np.abs(knots[1:] + knots[:-1] - 2 * knots[middle]) / 2 > _FAR_TAIL * self.knots.core
         if far.any():
-            offer(ORDINARY * (ramps * widths)[:, far], INCLUSION.far_tail, KEPT.main_effect)
+            offer(ORDINARY * (ramps * widths)[:, far], INCLUSION.far_tail)
         if self.knots.floor_tie is not None and self.has_x:
             offer(ORDINARY * np.maximum(knots - self.knots.floor_tie, 0), INCLUSION.slope_at_a_tie)
         corners = spaced_rows(len(inner), _MOST_CORNERS)
         for hinge in np.c_[rising[:, corners], falling[:, corners]].T:
             offer(2 * ORDINARY * hinge, INCLUSION.corner / len(corners))
-        tied = np.full(len(widths), False)
         for bottom, top in self.setting.ties:
             inside = (knots[:-1] >= bottom - RESOLUTION) & (knots[1:] <= top + RESOLUTION)
-            tied |= inside
             if inside.any():
                 offer(
                     ORDINARY * (ramps * widths)[:, inside].sum(axis=1),
                     INCLUSION.slope_at_a_tie,
-                    KEPT.main_effect,
                     True,
                 )
-                offer(
-                    ORDINARY * (ramps * widths)[:, inside],
-                    INCLUSION.bend_in_a_tie,
-                    KEPT.main_effect,
-                    True,
-                )
-        self.testable["level"] = columns[:1], np.ones(1)
-        self.testable["slope"] = columns[1:2], np.ones(1)
-        self.testable["bend"] = columns[2:], spread
-        return common, to_basis @ ramps[:, tied]
+                offer(ORDINARY * (ramps * widths)[:, inside], INCLUSION.bend_in_a_tie, True)
+        return common
 
-    def _expansion(self) -> tuple[Expansion, list[str]]:
-        """Also the terms that the outcomes helped to pick, which cannot be tested on them."""
+    def _expansion(self) -> Expansion:
         setting, rows = self.setting, self.rows
         features, weight = setting.features[rows], setting.weight[rows]
         effect = (setting.plug_in[rows] - setting.test_points[rows]).mean(axis=1)
         given = features[:, : self.n_given]
         curved = most_curved(given, effect, _MOST_CURVED_COLUMNS)
-        screened = ["products in x"]  # the tests try every product themselves
-        screened += ["curves in x"] * (len(curved) == _MOST_CURVED_COLUMNS < self.n_given)
         curved = np.union1d(curved, self.structure.curved).astype(np.intp)
         size = _count_shapes(setting.n_rows, len(curved))
         splines = Splines.build(features, curved, weight, size, fine=size > KNOT_STEP // 2)
@@ -219,7 +191,7 @@ class _Layout:
         apart = [(a, b) for a, b in combinations(paired, 2) if factor[a] != factor[b]]
         pairs, d = np.array(apart, dtype=np.intp).reshape(-1, 2), features.shape[1]
         centre = weight @ features / weight.sum()
-        return Expansion(centre, splines, splines.places(d), pairs), screened
+        return Expansion(centre, splines, splines.places(d), pairs)
 
     def _varying_curves(self, expansion: Expansion, first: int) -> tuple[np.ndarray, list[int]]:
         knots, d = self.knots.values, len(expansion.centre)
@@ -256,23 +228,18 @@ class _Layout:
         tails = [others.pop() for _ in range(n_tails)]
         bend = others.pop(0) if has_bends else None
 
-        n, suspects = self.setting.n_rows, self.sparse and len(expansion.places) > 1
-        kept = KEPT.curves * (n / (n + KEPT.rows_for_curves) if suspects else 1)
-        for group, always in term_groups(expansion, self.structure, starts[0], self.level, kept):
+        for group, always in term_groups(expansion, self.structure, starts[0], self.level):
             self._offer(group, always)
-        # A main effect is kept at its full size in each column, and not shared out among them.
         each = ORDINARY / 2 / np.sqrt(d)
-        self._offer(Group.diagonal(scale, each, INCLUSION.all_scales, d * KEPT.scale), True)
+        self._offer(Group.diagonal(scale, each, INCLUSION.all_scales), True)
         for columns in others:
-            self._offer(
-                Group.diagonal(columns, 2 * each, INCLUSION.all_in_a_tie, d * KEPT.scale), True
-            )
+            self._offer(Group.diagonal(columns, 2 * each, INCLUSION.all_in_a_tie), True)
         if bend is not None:
-            self._offer(Group.diagonal(bend, each, INCLUSION.all_bends, KEPT.bend_in_x))
+            self._offer(Group.diagonal(bend, each, INCLUSION.all_bends))
         for own in self.categories if bend is not None else ():
             columns = np.concatenate([block[own] for block in (*tails, bend) if block is not None])
             inclusion = INCLUSION.tails_of_a_category / len(self.structure.factors)
-            self._offer(Group.diagonal(columns, ORDINARY / 2, inclusion, KEPT.main_effect))
+            self._offer(Group.diagonal(columns, ORDINARY / 2, inclusion))
         # A feature may stretch the outcome about its middle, or up from its floor. Inside a tie
         # at the floor there is nothing to stretch.
         from_floor = [(shift, -curves[1][0]), (scale, 1.0)]
@@ -288,60 +255,19 @@ class _Layout:
                 columns = np.concatenate([block[own] for block, _ in parts])
                 sizes = ORDINARY / 2 * np.array([[size] for _, size in parts])
                 self._offer(Group(columns, np.kron(sizes, np.eye(len(own))), inclusion * share))
-        self._offer_shapes(expansion, starts[0], starts[1] if smoothest else None)
-        # What a search found by looking at the outcomes cannot be tested on them.
-        given = np.arange(d) < self.n_given
-        self.testable["shift in x"] = shift, 1.0 * given
-        self.testable["scale in x"] = scale, 1.0 * given
         if smoothest:
-            tested = np.arange(smoothest) < np.sum(expansion.places[:, :2] >= 0)
-            self.testable["curved scale in x"] = starts[1] + d + np.arange(smoothest), 1.0 * tested
-        if bend is not None:
-            self.testable["bend in x"] = bend, 1.0 * given
-        if tails:
-            grouped = np.isin(np.arange(d), np.concatenate(self.categories))
-            self.testable["tails in x"] = np.concatenate(tails), np.tile(1.0 * grouped, 2)
-        if others:
-            self.testable["ties in x"] = np.concatenate(others), np.tile(1.0 * given, len(others))
+            self._offer_curved_scales(expansion, starts[0], starts[1])
         return np.column_stack(curves), widths
 
-    def _offer_shapes(self, expansion: Expansion, shift: int, scale: int | None) -> None:
-        places, splines, n_pairs = expansion.places, expansion.splines, len(expansion.pairs)
-        inclusion = INCLUSION.curved_scale * (1 / max(len(places), 2))
-        moved = np.where(places >= 0, places + shift, -1)
+    def _offer_curved_scales(self, expansion: Expansion, shift: int, scale: int) -> None:
+        inclusion = INCLUSION.curved_scale * (1 / max(len(expansion.places), 2))
         pivot = self.knots.values[self.knots.middle] - self.knots.values[0]
-        alone = len(places) == 1
-        by_column = zip(places, _smooth_places(expansion), splines.spread, strict=True)
-        for shapes, smooth, spread in by_column:
-            own = smooth[smooth >= 0]
-            if scale is not None and len(own):
-                stretch = np.diag(ORDINARY / 2 * spread[: len(own)])
-                columns = np.r_[shift + own, scale + own]
+        for smooth, spread in zip(_smooth_places(expansion), expansion.splines.spread, strict=True):
+            if len(shapes := smooth[smooth >= 0]):
+                stretch = np.diag(ORDINARY / 2 * spread[: len(shapes)])
+                columns = np.r_[shift + shapes, scale + shapes]
                 self._offer(Group(columns, np.r_[pivot * stretch, stretch], inclusion))
-                self._offer(Group(scale + own, stretch, inclusion, KEPT.bump_in_scale * alone))
-            if len(own):
-                bump = shapes[shapes >= 0][: max(len(own), _FEWEST_BUMP_SHAPES)]
-                scaled = None if scale is None else scale + own
-                self._keep_bump(shift + bump, scaled, spread[: len(bump)], alone)
-        products = shift + expansion.width - n_pairs + np.arange(n_pairs)
-        self.testable["curves in x"] = moved[moved >= 0], splines.spread[moved >= 0]
-        self.testable["products in x"] = products, np.ones(n_pairs)
-
-    def _keep_bump(
-        self, shift: np.ndarray, scale: np.ndarray | None, spread: np.ndarray, alone: bool
-    ) -> None:
-        """Selection misses a bump of two or three standard errors, so intervals keep it free.
-
-        Among several columns, they free it only on a hint. It is sized by the local spread: a
-        shift if y0 is symmetric, a factor if lognormal.
-        """
-        sizes = spread**_BUMP_POWER
-        columns, bump = shift, np.diag(self.level * sizes / np.linalg.norm(sizes))
-        if scale is not None:
-            at_middle, widening = self.knots.local_spread()
-            columns = np.r_[shift, scale]
-            bump = np.r_[at_middle * bump, widening * bump[: len(scale)]]
-        self._offer(Group(columns, bump, 0.0, KEPT.bump * alone, KEPT.bump * (not alone)))
+                self._offer(Group(scale + shapes, stretch, inclusion))
 
     def _level_contrasts(self, first: int, varying: np.ndarray, widths: list[int]) -> np.ndarray:
         """For each indicator and held rank, how far its category moves g from the mean one."""
@@ -356,22 +282,3 @@ class _Layout:
                 rows[:, :, start + own] = heights[:, None, None] * values[values.argmax(axis=0)]
             contrasts = np.vstack([contrasts, *rows])
         return contrasts
-
-    def _hypotheses(self, n_parameters: int, screened: list[str]) -> tuple[dict, dict]:
-        """For each hypothesis, the families of terms that test it, and all that it sets to 0."""
-        in_y = ("slope", "bend", "scale in x", "curved scale in x", "bend in x", "tails in x")
-        denied = {
-            "no_effect": list(self.testable),
-            "pure_shift": [name for name in self.testable if name in in_y],
-            "no_heterogeneity": [name for name in self.testable if " in x" in name],
-        }
-        families: dict[str, dict[str, np.ndarray]] = {hypothesis: {} for hypothesis in denied}
-        vanishing = {hypothesis: np.full(n_parameters, False) for hypothesis in denied}
-        for hypothesis, names in denied.items():
-            for name in names:
-                columns, sizes = self.testable[name]
-                vanishing[hypothesis][columns] = True
-                if len(columns) and name not in screened:
-                    families[hypothesis][name] = np.zeros(n_parameters)
-                    families[hypothesis][name][columns] = sizes
-        return families, vanishing

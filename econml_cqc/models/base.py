@@ -28,16 +28,6 @@ class Structure:
     strength: np.ndarray | None = None
     """(d,): how clearly the effect has a slope in each column."""
 
-    def unseen(self, nonlinear_df: float, debiased_df: float) -> float:
-        """The variance of curves and interactions too weak to be selected, as a share of that of
-        the debiased estimate; at most as much again.
-
-        Selecting among d columns can multiply the risk by 2·log d (Foster and George, 1994). So an
-        effect that shows such terms is taken to hide others, and one that is linear is not.
-        """
-        inflation = 2 * np.log(max(len(self.factors), 1))
-        return float(np.clip(inflation * nonlinear_df / debiased_df, 0, 1))
-
     @property
     def n_given(self) -> int:
         return sum(map(len, self.factors))
@@ -94,8 +84,6 @@ class Form(ABC):
     """If so, `jacobian` does not depend on theta, and Newton steps and the sandwich apply."""
     prior: GroupPrior | None = None
     """The groups among which `penalty="auto"` chooses, for a form that has them."""
-    families: dict[str, dict[str, np.ndarray]] | None = None
-    """For each hypothesis, the sets of parameters that it sets to 0, with their natural sizes."""
 
     gradient_scale = 1.0
     """A form in the data's units sets the outcome's scale here, so that exact step sizes act on
@@ -132,17 +120,6 @@ class Form(ABC):
             gradients = self.jacobian(rows, y0[:, [m]], np.ones((len(y0), 1)))
             total += (gradients * weights[:, [m]]).T @ gradients
         return total
-
-    def tested_by(self, hypothesis: str) -> list[np.ndarray]:
-        return list(self.families[hypothesis].values()) if self.families else []
-
-    def free_under(self, hypothesis: str) -> np.ndarray:
-        """(p, k): the directions in which theta may move while the hypothesis holds."""
-        raise NotImplementedError
-
-    def interpolation_error(self, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
-        """A bound on what the form's resolution in y0 misses at each point."""
-        return np.zeros(y0.shape)
 
 
 class Model(ABC):

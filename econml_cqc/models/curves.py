@@ -14,7 +14,6 @@ import numpy as np
 from econml_cqc._numeric.compiled import plain
 from econml_cqc._numeric.shrinkage import GroupPrior
 from econml_cqc._numeric.splines import Splines
-from econml_cqc._rows.store import LARGE_SHARD, RowStore
 from econml_cqc.models import curve_kernels as kernels
 from econml_cqc.models.base import Form, Pullback, Units
 
@@ -86,15 +85,6 @@ class Expansion:
         out[:, self._products] = of_products
         return out[wanted]
 
-    def total(self, features: np.ndarray, weights: np.ndarray, store: RowStore) -> np.ndarray:
-        """(width,): Σ weights·φ."""
-        wanted = np.full((1, self.width), True)
-
-        def of_shard(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
-            return self.sum(x, weight[None].copy(), wanted)
-
-        return store.total(of_shard, features, weights, size=LARGE_SHARD)
-
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "_hinges"}
 
@@ -135,13 +125,7 @@ class CurveForm(Form):
     ridge: np.ndarray
     expansion: Expansion | None = None
     prior: GroupPrior | None = None
-    families: dict[str, dict[str, np.ndarray]] | None = None
-    within_ties: np.ndarray | None = None
-    """(p, k): directions of theta that bend g only inside a tie of y0."""
     monotone: bool = False
-    vanishing: dict[str, np.ndarray] | None = None
-    """For each hypothesis, all that it sets to 0. The outcomes helped to pick some of those terms,
-    which cannot be tested on them, and so are in no family."""
     levels: np.ndarray | None = None
     """(k, p): how far each level of a category, or of a binary column, stands from the rest."""
     linear_in_theta = True
@@ -214,26 +198,9 @@ class CurveForm(Form):
                 upper[block, first:] += own.T @ others
         return np.triu(upper) + np.triu(upper, 1).T
 
-    def free_under(self, hypothesis: str) -> np.ndarray:
-        tested = np.any(self.tested_by(hypothesis), axis=0)
-        tested = tested if self.vanishing is None else self.vanishing[hypothesis]
-        free = np.eye(len(tested))[:, ~tested]
-        if hypothesis == "pure_shift" and self.within_ties is not None:
-            # A tie has one y0, so g may do as it likes inside it.
-            return np.hstack([free, self.within_ties])
-        return free
-
-    def interpolation_error(self, theta: np.ndarray, y0: np.ndarray) -> np.ndarray:
-        """How far g may lie from the straight line between two knots, at each point.
-
-        A change of slope Δ inside a cell of width h is missed by at most Δ·h·λ(1 − λ), a share λ
-        along it. The fit shows that change at the cell's two ends.
-        """
-        widths = np.diff(self.knots)
-        slopes = np.diff(self.common @ theta[: self.common.shape[1]]) / widths
-        changes = np.abs(np.diff(slopes, prepend=slopes[0], append=slopes[-1]))
-        cell, along = kernels.locate(self.knots, y0)
-        return ((changes[1:] + changes[:-1]) * widths)[cell] * np.maximum(along * (1 - along), 0)
+    def by_term(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each parameter to their sum for each term of φ."""
+        return np.bincount(np.nonzero(self._seen)[1], values[self.common.shape[1] :])
 
     def nonlinear(self, n_linear: int) -> np.ndarray:
         """The parameters of every term in x but the first `n_linear`."""

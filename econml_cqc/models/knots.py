@@ -17,8 +17,6 @@ _FEWEST_KNOTS, _MOST_KNOTS = 6, 200
 _SKEWED = 2
 """The upper decile lies this many times further from the median than the lower, as a lognormal's
 does from σ = 0.54 on."""
-_MOST_LOG_SKEW = 3.0
-"""A lognormal's at σ = 2.3."""
 _CLEARANCE = 0.2
 """A knot within this share of a cell from the end of a tie gives way to it."""
 
@@ -56,19 +54,6 @@ class Knots:
             proportional=setting.origin is not None or high - median > _SKEWED * (median - low),
             floor_tie=setting.ties[0, 1] if at_floor else None,
         )
-
-    def local_spread(self) -> tuple[float, float]:
-        """dy/dz at the middle knot, over the spread that the deciles give; and its slope in y.
-
-        They are those of the shifted lognormal through the median and the outer deciles, which lie
-        u above it and l below. With t = log(u/l), they are t/sinh t and 2t/(u + l).
-        """
-        low, median, high = np.interp([0.1, 0.5, 0.9], self.rank, self.values)
-        above, below = np.maximum([high - median, median - low], RESOLUTION)
-        t = np.clip(np.log(above / below), -_MOST_LOG_SKEW, _MOST_LOG_SKEW)
-        slope = 2 * t / (above + below)
-        at_median = t / np.sinh(t) if t else 1.0
-        return float(at_median + slope * (self.values[self.middle] - median)), float(slope)
 
 
 def _spaced(setting: Setting, points: np.ndarray, weight: np.ndarray) -> np.ndarray:

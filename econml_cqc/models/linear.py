@@ -36,22 +36,10 @@ class Linear(Model):
 def _straight_form(setting: Setting, n_curves: int) -> CurveForm:
     d = setting.features.shape[1]
     curves = np.array([[1.0, 0.0], [1.0, 1.0]])[:, :n_curves]
-    curve = np.r_[np.arange(n_curves), np.repeat(np.arange(n_curves), d)]
-    in_x = np.arange(len(curve)) >= n_curves
-
-    def families(*masks: np.ndarray) -> dict[str, np.ndarray]:
-        return {str(k): 1.0 * mask for k, mask in enumerate(masks) if mask.any()}
-
-    parts = [(curve == j) & (in_x == x) for j in range(n_curves) for x in (False, True)]
     return CurveForm(
         knots=np.array([0.0, 1.0]),
         common=curves,
         varying=curves,
         widths=np.full(n_curves, d, dtype=np.intp),
-        ridge=np.r_[0.0, np.full(len(curve) - 1, _RIDGE)],
-        families={
-            "no_effect": families(*parts),
-            "pure_shift": families(*parts[2:]),
-            "no_heterogeneity": families(*parts[1::2]),
-        },
+        ridge=np.r_[0.0, np.full(n_curves * (1 + d) - 1, _RIDGE)],
     )

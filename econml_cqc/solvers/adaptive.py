@@ -50,6 +50,8 @@ _FEW_PARAMETERS, _MORE_DRAWS = 100, 3
 # about that share times p/n (Altonji and Segal, 1996), so it is small until rows are plentiful.
 _ROWS_PER_MOMENT, _MOST_TRUST = 60, 0.6
 _TRUST_PER_CLUSTER, _CLUSTERED_TRUST = 1 / 300, 0.4
+_UNSHRUNK = 1.0
+"""A prior variance that leaves a standardised coefficient all but free."""
 _TRANSLATION = 0.75
 """In standard errors. It caps the error at 1.25 times the unshrunk one, and keeps half the gain of
 shrinking (Efron and Morris, 1972)."""
@@ -87,7 +89,7 @@ def solve_adaptively(
     for count in range(_MAX_STEPS):
         if anchor is None:
             hessian = moments.hessian(pilot, form, theta)
-            inverse, leverage = _inverse_covariance(form, objective, pilot, theta, units, seed)
+            inverse = _inverse_covariance(form, objective, pilot, theta, units, seed)
             weighting = hessian @ inverse * len(objective)
             precision = weighting @ hessian
             precision = (precision + precision.T) / 2
@@ -122,8 +124,8 @@ def solve_adaptively(
     offsets = np.array([(choice.posterior - shrinkage.posterior) @ score for _, choice in choices])
     theta = theta + chances @ offsets
     if form.levels is not None and len(form.levels):
-        kept = form.prior.covariance(latest.variances + form.prior.kept)
-        posterior = posterior_covariance(kept, precision)
+        of_levels = np.diag(_UNSHRUNK * form.levels.any(axis=0))
+        posterior = posterior_covariance(latest.covariance + of_levels, precision)
         theta = _limit_translation(theta, centre + posterior @ score, posterior, form.levels)
     sensitivity = np.sqrt(np.diag(hessian) / np.sum(latest.posterior * hessian))
     return Solution(
@@ -131,9 +133,7 @@ def solve_adaptively(
         path=np.array(path),
         path_label="step, in standard errors",
         problem=unconverged(path[-1] / np.sqrt(effective_df), len(path)),
-        selection=Selection(
-            form, choices, weighting, leverage, (visited[-1], gradient), sensitivity
-        ),
+        selection=Selection(form, choices, sensitivity),
     )
 
 
@@ -198,8 +198,8 @@ def _inverse_covariance(
     theta: np.ndarray,
     units: float,
     seed: int,
-) -> tuple[np.ndarray, float]:
-    """S⁻¹, and the mean leverage of a row or cluster on it.
+) -> np.ndarray:
+    """S⁻¹.
 
     S is the observed covariance of a row's gradient, steadied by the one that the tables imply.
     """
@@ -212,13 +212,12 @@ def _inverse_covariance(
     )
     seen = np.diag(simulated) > 0
     level = np.median(np.diag(observed)[seen] / np.diag(simulated)[seen])
-    count, units = units, min(units, len(pilot))
+    units = min(units, len(pilot))
     # The tables know nothing of clusters, but weights fitted to a few would hide their noise.
     least = 0.0 if objective.cluster is None else min(units * _TRUST_PER_CLUSTER, _CLUSTERED_TRUST)
     trust = np.clip(units / (units + _ROWS_PER_MOMENT * p), least, _MOST_TRUST)
     covariance = (1 - trust) * max(level, 0.5) * simulated + trust * observed
-    inverse = stable_inverse(covariance, _LEAST_EIGENVALUE)
-    return inverse, float(min(trust * np.sum(inverse * observed) / count, 0.5))
+    return stable_inverse(covariance, _LEAST_EIGENVALUE)
 
 
 def _movement(form: CurveForm, pilot: Objective, step: np.ndarray) -> float:

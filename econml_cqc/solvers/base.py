@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,35 +9,23 @@ from econml_cqc._numeric.shrinkage import Shrinkage
 from econml_cqc._scores.objective import Objective
 from econml_cqc.models.base import Form
 from econml_cqc.models.curves import CurveForm
-from econml_cqc.solvers._suspects import suspected_variances
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The ridges that the default solver chose, and what a debiased estimate needs of its work."""
+    """The ridges that the default solver chose."""
 
     form: CurveForm
     choices: list[tuple[float, Shrinkage]]
     """The choices of ridges that theta averages over, with their probabilities."""
-    weighting: np.ndarray
-    """H S⁻¹."""
-    leverage: float
-    """Each row or cluster is part of S, and so has lost this share of its own say."""
-    last_gradient: tuple[np.ndarray, np.ndarray]
-    """A point close to theta, and G there."""
     sensitivity: np.ndarray
     """How far a unit of each parameter moves g, in standard errors of g."""
 
-    def effective_df_of(self, parameters: np.ndarray) -> float:
-        """The effective degrees of freedom that these parameters use."""
-        return sum(chance * choice.effective_df_of(parameters) for chance, choice in self.choices)
-
-    @cached_property
-    def freed(self) -> np.ndarray:
-        """Each group's variance in a debiased estimate."""
-        chosen = sum(chance * choice.variances for chance, choice in self.choices)
-        first = self.choices[0][1]
-        return chosen + first.prior.kept + suspected_variances(first)
+    @property
+    def effective_dfs(self) -> np.ndarray:
+        """The effective degrees of freedom that each parameter uses."""
+        by_choice = [p * np.sum(c.posterior * c.precision, axis=1) for p, c in self.choices]
+        return np.sum(by_choice, axis=0)
 
     @property
     def effective_df(self) -> float:

@@ -1,0 +1,234 @@
+"""From scored rows to each pair's comparator: plan the sums on the sample, add them up over all the
+rows in one pass, and finish."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.options import Options
+from econml_cqc._designs.sample import Pair, Sample
+from econml_cqc._fitting.scored_rows import ScoredRows
+from econml_cqc._inference.along_surface import AlongSurface
+from econml_cqc._inference.basis import choose_basis, chosen_terms, terms_per_column
+from econml_cqc._inference.buckets import Batch, count_buckets
+from econml_cqc._inference.cell_sums import CellSums
+from econml_cqc._inference.cells import find_cells, locate, members, number_values
+from econml_cqc._inference.comparator import Comparator
+from econml_cqc._inference.projection_sums import ProjectionSums
+from econml_cqc._inference.sandwich import Sandwich, sandwich_sums
+from econml_cqc._inference.support import Support
+from econml_cqc._nuisance.crossfit import CrossFit
+from econml_cqc._nuisance.featurizer import supplied_featurizer
+from econml_cqc._rows.totals import Totals
+from econml_cqc._surface.features import Features
+from econml_cqc._surface.pair import SurfaceFit, SurfaceStage, follows_data
+from econml_cqc._surface.scoring import SurfaceRows, SurfaceScorer
+
+
+def population_scores(design: Design, sample: Sample, pair: Pair, options: Options) -> Comparison:
+    """With no overlap weights. Nothing then cancels 1/π, so a floor of 0 is not taken."""
+    floored = replace(options, min_propensity=options.min_propensity or None)
+    return design.compare(sample, pair, floored, None)
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    """All that one pair of arms needs of a batch of rows."""
+
+    design: Design
+    options: Options
+    features: Features
+    keys: np.ndarray
+    cells: CellSums
+    scorer: SurfaceScorer | None = None
+    projection: ProjectionSums | None = None
+    with_sandwich: bool = False
+    known: tuple[Comparison, np.ndarray, SurfaceRows | None] | None = None
+    """If the only batch is the sample: its scores, its rows' cells, and the surface at them."""
+
+    def total(self, batch: Batch, n_buckets: int) -> Totals:
+        comparison, codes, rows = self.known or self._score(batch.sample)
+        store = self.options.store
+        sums = Totals(cells=self.cells.total(batch, comparison, codes, n_buckets, store))
+        if rows is not None and self.projection is not None:
+            sums["projection"] = self.projection.total(batch, rows, n_buckets, store)
+        if rows is not None and rows.objective is not None and self.with_sandwich:
+            sums["sandwich"] = sandwich_sums(rows.surface.curve, rows.objective, batch, n_buckets)
+        return sums
+
+    def _score(self, sample: Sample) -> tuple[Comparison, np.ndarray, SurfaceRows | None]:
+        return (
+            population_scores(self.design, sample, self.cells.pair, self.options),
+            locate(self.keys, self.features.featurize(sample.data.modifiers)),
+            self.scorer(sample, self.with_sandwich) if self.scorer and self.projection else None,
+        )
+
+
+@dataclass(frozen=True)
+class _EveryPair:
+    pairs: dict[Pair, ScoreSums]
+    n_buckets: int
+
+    def __call__(self, batch: Batch) -> Totals:
+        return Totals(
+            {pair: sums.total(batch, self.n_buckets) for pair, sums in self.pairs.items()}
+        )
+
+
+@dataclass
+class Estimation:
+    """What the pairs of arms share."""
+
+    design: Design
+    rows: ScoredRows
+    models: CrossFit
+    features: Features
+    options: Options
+    with_errors: bool
+
+    def run(self) -> dict[Pair, "PairEstimate"]:
+        pairs = self.design.pairs(self.rows.sample.data.n_arms)
+        estimates = {pair: PairEstimate(self, pair) for pair in pairs}
+        plans = {pair: estimate.plan() for pair, estimate in estimates.items()}
+        parts = [part for plan in plans.values() for part in (plan.cells, plan.projection) if part]
+        n_buckets = count_buckets(sum(part.n_columns for part in parts), self.rows.n_units)
+        sums = self.rows.total(_EveryPair(plans, n_buckets))
+        for pair, estimate in estimates.items():
+            estimate.finish(plans[pair], sums[pair])
+        return estimates
+
+    @cached_property
+    def surfaces(self) -> SurfaceStage:
+        return SurfaceStage(self.design, self.rows.sample, self.models, self.features, self.options)
+
+    @cached_property
+    def basis_setting(self) -> Any:
+        """`interval_basis`, with a transformer fitted."""
+        setting, columns = self.options.interval_basis, self.features.columns
+        if not hasattr(setting, "transform"):
+            return setting
+        if not columns.names:
+            return "linear"
+        transformer = supplied_featurizer(setting, columns, self.options.seed)
+        modifiers = self.rows.sample.data.modifiers
+        return Features.learn(modifiers, columns, replace(self.options, featurizer=transformer))
+
+
+class PairEstimate:
+    """One pair of arms. After `finish` it has its `comparator`."""
+
+    comparator: Comparator
+
+    def __init__(self, shared: Estimation, pair: Pair) -> None:
+        design, sample, options = shared.design, shared.rows.sample, shared.options
+        self.shared, self.pair = shared, pair
+        self.comparison = population_scores(design, sample, pair, options)
+        self.needed = design.cell_weights(sample, self.comparison)
+        features = shared.features.featurize(sample.data.modifiers)
+        values = number_values(features)
+        self.codes = np.full(len(sample), -1) if values is None else values
+        if values is not None and features.shape[1]:
+            self.codes = find_cells(values, self.needed, sample.data.cluster)
+        self.members = {code: rows for code, rows in members(self.codes).items() if code >= 0}
+        firsts = [rows[0] for rows in self.members.values()]
+        self.keys, self.modifiers = features[firsts], sample.data.modifiers[firsts]
+        self.alike = design.empirical_in_cells and not sample.has_w and options.featurizer is None
+        self.cell_sample, self.cell_scores = sample, self.comparison
+        if self.alike and self.members and shared.rows.is_whole:
+            self.cell_sample = design.within_cells(sample, list(self.members.values()), options)
+            self.cell_scores = population_scores(design, self.cell_sample, pair, options)
+        covered = not self.comparison.treated.population_weight[self.codes < 0].any()
+        self.surface: SurfaceFit | None = None
+        if not (follows_data(options) and covered):
+            self.surface = shared.surfaces.fit(pair, searching=follows_data(options))
+
+    def plan(self) -> ScoreSums:
+        shared, rows, fit = self.shared, self.shared.rows, self.surface
+        cells = CellSums.plan(
+            self.cell_sample,
+            self.cell_scores,
+            self.pair,
+            self.codes,
+            self.alike,
+            rows.n_rows,
+            rows.n_units,
+        )
+        sums = ScoreSums(shared.design, shared.options, shared.features, self.keys, cells)
+        if rows.is_whole:
+            sums = replace(sums, known=(self.cell_scores, self.codes, fit and fit.rows))
+        # Only these two kinds of fit solve their equations, and have errors without a bootstrap.
+        if fit is None or (fit.solved.solution.selection is None and fit.solved.penalty is None):
+            return sums
+        basis = choose_basis(
+            shared.basis_setting,
+            fit.rows.features,
+            len(shared.features.names),
+            chosen_terms(fit.solved.solution.selection),
+            self.comparison.treated.population_weight,
+            self.n_effective,
+        )
+        return replace(
+            sums,
+            scorer=fit.scorer,
+            projection=ProjectionSums.plan(
+                rows.sample, fit.rows, self.pair, basis, self.n_effective
+            ),
+            with_sandwich=shared.with_errors and fit.solved.penalty is not None,
+        )
+
+    @cached_property
+    def n_effective(self) -> float:
+        """The rows of a balanced trial that would compare the arms as precisely."""
+        scores, rows = (
+            (self.surface.rows.comparison if self.surface else self.comparison).scores,
+            self.shared.rows,
+        )
+        variance = sum(score.inverse_weight @ score.inverse_weight for score in scores)
+        size = 4 * scores[1].target_weight.sum() ** 2 / variance
+        return float(size * rows.n_rows / len(rows.sample))
+
+    def finish(self, plan: ScoreSums, sums: Totals) -> None:
+        shared, sample = self.shared, self.shared.rows.sample
+        noise = float(np.hypot(1, sample.seed_noise))
+        by_cell: dict[int, Any] = {-1: slice(None)} | self.members
+        limits = {code: self._limits(by_cell[code]) for code in plan.cells.knots}
+        cells, everyone = plan.cells.finish(sums["cells"], limits, noise, shared.with_errors)
+        self.comparator = Comparator(
+            features=shared.features,
+            keys=self.keys,
+            modifiers=self.modifiers,
+            cells=cells,
+            population=everyone,
+            along=self.surface and self._along(self.surface, plan, sums, noise),
+            cells_answer=follows_data(shared.options),
+            scales=(sample.scales[self.pair[0]], sample.scales[self.pair[1]]),
+        )
+
+    def _limits(self, rows: Any) -> Any:
+        limits = self.shared.design.limits(
+            self.cell_sample, self.pair, self.cell_scores, rows, None
+        )
+        # A sample's first stage is weaker than that of all the rows, which the sums have.
+        whole = limits is None or self.shared.rows.is_whole
+        return limits if whole else replace(limits, first_stage=np.inf)
+
+    def _along(self, fit: SurfaceFit, plan: ScoreSums, sums: Totals, noise: float) -> AlongSurface:
+        shared, ridge = self.shared, fit.solved.penalty
+        known = shared.rows.sample, self.pair, fit.rows.comparison, slice(None), shared.options.seed
+        along = AlongSurface(fit.surface, shared.design.limits(*known))
+        if plan.projection is None:
+            return along
+        projection, tolerances = plan.projection.finish(
+            sums["projection"], noise, shared.with_errors
+        )
+        along = replace(along, projection=projection, tolerances=tolerances)
+        if ridge is not None:
+            sandwich = Sandwich.of(sums["sandwich"], ridge, noise) if plan.with_sandwich else None
+            return replace(along, sandwich=sandwich, tolerances=tolerances.of_untreated_alone())
+        structure, features = fit.surface.features.structure, fit.rows.features
+        given = features[:, : structure.n_given] if structure else features
+        n_terms = terms_per_column(self.n_effective, len(projection.basis.splines))
+        return replace(along, support=Support.find(given, self.needed, n_terms))

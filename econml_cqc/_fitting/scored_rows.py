@@ -1,0 +1,41 @@
+"""The rows of a fit with their out-of-fold nuisances, wherever they are held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from econml_cqc._designs.sample import Sample
+from econml_cqc._inference.buckets import Batch, deal_units
+from econml_cqc._rows.totals import Totals
+
+
+class ScoredRows(ABC):
+    sample: Sample
+    """The rows in memory, to which the nuisances were fitted and the surface is. If they are not
+    all the rows, their weights make them stand for all."""
+    n_rows: int
+    """In the whole source."""
+    n_units: int
+    """A batch's units lie below this: the clusters or rows if they are numbered from 0, or else
+    `MOST_UNITS`, into which they are hashed."""
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.sample) == self.n_rows
+
+    @abstractmethod
+    def total(self, operation: Callable[[Batch], Totals]) -> Totals:
+        """The sum over batches that hold every row once. The operation can be pickled, unless the
+        sample is the whole source: it is then the only batch."""
+
+
+@dataclass
+class WholeSample(ScoredRows):
+    sample: Sample
+
+    def __post_init__(self) -> None:
+        self.n_rows = len(self.sample)
+        self.unit, self.n_units = deal_units(self.sample.data.cluster, self.n_rows)
+
+    def total(self, operation: Callable[[Batch], Totals]) -> Totals:
+        return operation(Batch(self.sample, self.unit))

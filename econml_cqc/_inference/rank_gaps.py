@@ -1,0 +1,126 @@
+"""The gaps in rank that a hypothesis says are 0, with their errors. See `hypotheses`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from econml_cqc._inference.answers import Z95
+from econml_cqc._inference.cells import Cell
+from econml_cqc._inference.comparator import Comparator
+from econml_cqc._inference.sites import Sites
+from econml_cqc._surface.query import Query
+
+_RANKS = np.r_[0.01, 0.025, 0.05, np.arange(1, 10) / 10, 0.95, 0.975, 0.99]
+_FEWEST_BEYOND = 10
+"""A share is close to normal with this many rows on its rarer side. The quartiles always count."""
+_WINDOW = 0.25
+"""A density is taken over this share of the nearer tail, on each side of a rank."""
+
+
+@dataclass(frozen=True)
+class RankGaps:
+    """At (sites, outcomes). A gap that is not used is 0, with no error and no precision."""
+
+    modifiers: np.ndarray
+    ranks: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    """(sites, outcomes, buckets)."""
+    precision: np.ndarray
+    """One over each gap's variance, by the binomial formula, which its own noise does not move."""
+
+
+def rank_gaps(comparator: Comparator, anchors: np.ndarray, name: str) -> RankGaps:
+    query = _choose_sites(comparator, anchors).at("quantile", _RANKS)
+    if name == "no_heterogeneity":
+        everyone = comparator.population.outcomes(query.rows([0]))[0, 0]
+        query = query.at("y0", np.unique(everyone))
+    else:
+        query = query.at("y0", comparator.unlimited(query)[0])
+    ranks, matches = comparator.ranks(query), comparator.outcomes(query)[1]
+    groups = [
+        (rows, source.site if isinstance(source, Cell) else source.sites(query.modifiers[rows]))
+        for source, rows, _ in comparator.sources(query)
+    ]
+    sizes = np.empty((2, len(ranks), 1))
+    for rows, sites in groups:
+        sizes[:, rows, 0] = [arm.rows for arm in sites.arms]
+    tail = np.minimum(ranks, 1 - ranks)
+    used = np.isfinite(matches) & ((tail * sizes.min(axis=0) >= _FEWEST_BEYOND) | (tail >= 0.25))
+    used[:, 1:] &= np.diff(query.values) != 0
+    variance = np.maximum(ranks * (1 - ranks), 1e-6) * np.sum(1 / sizes, axis=0)
+    precision, slope, targets = used / variance, np.zeros(ranks.shape), query.values
+    axis = int(name == "pure_shift")
+    if name != "no_effect":
+        targets, slope = _under_hypothesis(comparator, query, matches, ranks, precision, axis)
+    gaps = np.empty((*ranks.shape, 1 + groups[0][1].n_buckets))
+    for rows, sites in groups:
+        gaps[rows] = _gaps(sites, query.values[rows], targets[rows], name != "no_effect")
+    gaps *= used[..., None]
+    # Weighted least squares takes out what an error in the shared parameter would do.
+    weight = precision * slope
+    weight /= np.maximum(np.sum(weight * slope, axis, keepdims=True), 1e-300)
+    gaps -= (used * slope)[..., None] * np.sum(weight[..., None] * gaps, axis, keepdims=True)
+    return RankGaps(query.modifiers, ranks, gaps[..., 0], gaps[..., 1:], precision)
+
+
+def _choose_sites(comparator: Comparator, anchors: np.ndarray) -> Query:
+    """The cells, and the anchors that are in none and that the data speak of."""
+    query = Query.of_means(anchors)
+    sites = [comparator.modifiers] * comparator.has_cells(query)
+    if comparator.along is not None:
+        outside = (comparator.cell_of(query) < 0) & ~comparator.along.uninformed(anchors)
+        sites.append(
+            np.unique(anchors[outside], axis=0) if anchors.shape[1] else anchors[outside][:1]
+        )
+    modifiers = np.vstack(sites)
+    return Query.of_means(modifiers if len(modifiers) else anchors[:1])
+
+
+def _under_hypothesis(
+    comparator: Comparator,
+    query: Query,
+    matches: np.ndarray,
+    ranks: np.ndarray,
+    precision: np.ndarray,
+    axis: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each y0 becomes if the effect is the same along an axis, and the density there."""
+    window = np.maximum(_WINDOW * np.minimum(ranks, 1 - ranks), 1e-6)
+    below, above = (
+        comparator.unlimited(query.at("quantile", np.clip(ranks + side * window, 1e-9, 1 - 1e-9)))[
+            1
+        ]
+        for side in (-1, 1)
+    )
+    spacing = (above - below) / (2 * window)
+    effects = np.nan_to_num(matches - query.values)
+    targets = query.values + _weighted_median(effects, precision, axis)
+    # The shared effect has an error too. If that may carry a target onto a tie, it is put there.
+    ties = comparator.scales[1].values
+    if len(ties):
+        nearest = ties[np.searchsorted((ties[1:] + ties[:-1]) / 2, targets)]
+        reach = Z95 * spacing / np.sqrt(np.maximum(precision, 1e-300))
+        targets = np.where(np.abs(nearest - targets) <= reach, nearest, targets)
+    targets = np.clip(targets, *comparator.bounds[1])
+    smooth = (spacing > 0) & ~np.isin(targets, ties)
+    return targets, smooth / np.where(smooth, spacing, 1)
+
+
+def _weighted_median(values: np.ndarray, weight: np.ndarray, axis: int) -> np.ndarray:
+    order = np.argsort(values, axis)
+    passed = np.take_along_axis(weight, order, axis).cumsum(axis)
+    middle = np.sum(passed < passed.take([-1], axis) / 2, axis, keepdims=True)
+    return np.take_along_axis(values, np.take_along_axis(order, middle, axis), axis)
+
+
+def _gaps(sites: Sites, untreated: np.ndarray, treated: np.ndarray, in_a_tie: bool) -> np.ndarray:
+    """(sites, m, 1 + buckets). With `in_a_tie`, a rank anywhere within a treated tie matches it."""
+    first = sites.linear_cdf(0, untreated)
+    top = sites.linear_cdf(1, treated) - first
+    if not in_a_tie:
+        return top
+    bottom = sites.linear_cdf(1, treated, strict=True) - first
+    gaps = np.where(np.abs(top[..., :1]) <= np.abs(bottom[..., :1]), top, bottom)
+    gaps[..., 0] *= top[..., 0] * bottom[..., 0] > 0
+    return gaps

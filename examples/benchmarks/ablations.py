@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from econml_cqc._surface.response import debiased_response
 from points import fixed_points
 from scipy import stats
 from scipy.special import expit, ndtr, ndtri
@@ -18,7 +19,6 @@ from sklearn.dummy import DummyRegressor
 from study import arguments, header, repeat, row
 
 from econml_cqc import CQCLearner
-from econml_cqc._surface.response import debiased_response
 from econml_cqc.models._groups import INCLUSION, KEPT
 from econml_cqc.solvers.adaptive import _inverse_covariance
 

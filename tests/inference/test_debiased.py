@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from econml_cqc._surface.response import blend
+from econml_cqc.solvers._suspects import suspected_variances
 from scipy import stats
 
 from econml_cqc import CQCLearner, CQCWarning, datasets
 from econml_cqc._numeric.shrinkage import Group, GroupPrior
-from econml_cqc._surface.response import blend
 from econml_cqc.models.knots import Knots
-from econml_cqc.solvers._suspects import suspected_variances
 
 
 def fit(Y, T, X, seed=0):

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from econml_cqc._surface.leverage import LeverageSampler
 
 from econml_cqc import CQCLearner
 from econml_cqc._numeric.splines import Splines
 from econml_cqc._rows.store import InMemory
-from econml_cqc._surface.leverage import LeverageSampler
 from econml_cqc.models.curves import Expansion
 
 

@@ -83,8 +83,17 @@ class Answers(ABC):
         """(n, m). The arms may be the same."""
         if query.pair[0] == query.pair[1]:
             return np.zeros(query.values.shape)
-        first, second = self.outcomes(query)
-        return second - first
+        return self.effect_between(*self.outcomes(query))
+
+    def effect_between(self, untreated: np.ndarray, treated: np.ndarray) -> np.ndarray:
+        return treated - untreated
+
+    def as_lifts(self) -> "Answers":
+        """The same answers, with treated/untreated − 1 for every effect."""
+        raise ValueError(
+            "relative=True needs draws of both outcomes, which a fit stored by an earlier release "
+            "does not hold. Fit it again, or call refit_final() if it has cache_values=True."
+        )
 
     @abstractmethod
     def ranks(self, query: Query) -> np.ndarray:

@@ -17,6 +17,7 @@ _RESOLVED = 4
 _FARTHEST, _BISECTIONS = 40.0, 36
 """A z whose p-value is 0 in double precision."""
 _BAND_DRAWS = 2000
+_HUGE = 1e30
 
 
 @dataclass(frozen=True)
@@ -200,6 +201,36 @@ class Compared:
     @property
     def effect(self) -> Draws:
         return self.second - self.first
+
+    @property
+    def lift(self) -> Draws:
+        """second/first − 1. A draw whose denominator has crossed 0 has no bounds, which makes the
+        percentiles Fieller's (1954) interval. Where neither outcome is negative, as for risks, a
+        denominator of 0 only takes away the upper bound."""
+        sign = np.where(self.first.estimate < 0, -1.0, 1.0)
+        below, above = (arm.scaled(sign) for arm in self)
+        ratios = [_ratio(a, b) for a in (above.low, above.high) for b in (below.low, below.high)]
+        low, high = np.min(ratios, axis=0), np.max(ratios, axis=0)
+        drawn = ~(np.isnan(below.low) | np.isnan(above.low))
+        unbounded = drawn & (np.isnan(low) | (below.low < 0) | (below.estimate == 0)[:, None])
+        least = np.where((below.low >= 0) & (above.low >= 0), 0.0, -np.inf)
+        # An infinite lower end could not be interpolated between.
+        low = np.where(unbounded, least, np.minimum(low, _HUGE))
+        high = np.where(unbounded, np.inf, np.maximum(high, -_HUGE))
+        return Draws(lift(self.first.estimate, self.second.estimate), low - 1, high - 1)
+
+    def change(self, relative: bool) -> Draws:
+        return self.lift if relative else self.effect
+
+
+def lift(untreated: np.ndarray, treated: np.ndarray) -> np.ndarray:
+    """Infinite where only the untreated outcome is 0, and NaN where both are."""
+    return _ratio(treated, untreated) - 1
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return above / (below + 0.0)  # which turns −0 into 0
 
 
 def as_normal(moves: np.ndarray, stderr: np.ndarray) -> np.ndarray:

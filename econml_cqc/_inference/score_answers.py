@@ -1,7 +1,7 @@
 """A fit's answers, from its sums of scores."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from econml_cqc._inference import hypotheses
 from econml_cqc._inference.answers import Answers, Columns, Measure, Side, critical_value
 from econml_cqc._inference.cells import number_rows
 from econml_cqc._inference.comparator import Comparator
-from econml_cqc._inference.draws import Compared, Draws, band_critical_value, refit_draws
+from econml_cqc._inference.draws import Compared, Draws, band_critical_value, lift, refit_draws
 from econml_cqc._inference.measures import measured
 from econml_cqc._inference.uncertainty import DRAWN_POINTS, DrawnUncertainty, distinct_rows
 from econml_cqc._nuisance.table import as_points
@@ -61,6 +61,12 @@ class ScoreAnswers(Answers):
             return Compared(*(Draws.without_draws(arm.ravel()) for arm in self.outcomes(query)))
         return self._of(query).draws(query, pooled, self._refitted if self.refits else None)
 
+    def drawn_effect(self, outcomes: Compared) -> Draws:
+        return outcomes.effect
+
+    def as_lifts(self) -> "LiftAnswers":
+        return LiftAnswers(**{part.name: getattr(self, part.name) for part in fields(self)})
+
     def measured(self, row: Query, measure: Measure) -> Compared:
         refits = [refit[row.fitted_pair] for refit in self.refits]
         return measured(self._of(row), refits, row, measure)
@@ -81,7 +87,7 @@ class ScoreAnswers(Answers):
         def of_row(row: Query) -> Columns:
             both = self.measured(row, measure)
             outcomes = {"untreated": both.first.estimate, "treated": both.second.estimate}
-            return outcomes | both.effect.columns(critical_value(alpha))
+            return outcomes | self.drawn_effect(both).columns(critical_value(alpha))
 
         rows, place = distinct_rows(query)
         return _joined(self._each_row(rows, of_row), place)
@@ -205,15 +211,28 @@ class ScoreAnswers(Answers):
         return self.comparators[query.fitted_pair]
 
     def _effects(self, query: Query, measure: Measure | None) -> Draws:
-        if measure is None or query.pair[0] == query.pair[1]:
-            return self.draws(query).effect
+        if query.pair[0] == query.pair[1]:
+            return Draws.exact(np.zeros(query.values.size))
+        if measure is None:
+            return self.drawn_effect(self.draws(query))
         rows, place = distinct_rows(query)
-        return Draws.joined(self._each_row(rows, lambda r: self.measured(r, measure).effect))[place]
+        by_row = self._each_row(rows, lambda row: self.measured(row, measure))
+        return self.drawn_effect(Compared.joined(by_row))[place]
 
     def _refitted(self, query: Query) -> Compared:
         outcomes = [refit[query.fitted_pair].unlimited(query) for refit in self.refits]
         estimates = self._of(query).unlimited(query).reshape(2, -1)
         return refit_draws(estimates, np.reshape(outcomes, (len(outcomes), 2, -1)))
+
+
+class LiftAnswers(ScoreAnswers):
+    """Made for one table, and never stored."""
+
+    def effect_between(self, untreated: np.ndarray, treated: np.ndarray) -> np.ndarray:
+        return lift(untreated, treated)
+
+    def drawn_effect(self, outcomes: Compared) -> Draws:
+        return outcomes.lift
 
 
 def _flattened(query: Query, size: int) -> Query:

@@ -105,8 +105,9 @@ class DrawnUncertainty(Uncertainty):
     def _each(self, query: Query, function: Callable[[Draws, Piece], Any]) -> list:
         if self._pooled is not None:
             return [function(self._averages, (slice(None), slice(None)))]
-        return self.answers.in_threads(
-            lambda piece: function(self.answers.draws(query[piece]).effect, piece),
+        answers = self.answers
+        return answers.in_threads(
+            lambda piece: function(answers.drawn_effect(answers.draws(query[piece])), piece),
             list(query.pieces(DRAWN_POINTS, DRAWN_POINTS)),
         )
 

@@ -24,6 +24,9 @@ class Tables:
     in `effect`. Intervals cover 1 − `alpha`, and `stderr` is the width of the 95% one over 3.92;
     both are NaN for a fit that has no intervals. Effects compare distributions: they are one
     person's effect only if treatment keeps ranks.
+
+    With `relative=True`, `effect` and its interval are of treated/untreated − 1: the lift, or the
+    risk ratio less 1. Where the untreated value may be 0, the interval is unbounded.
     """
 
     @property
@@ -38,6 +41,7 @@ class Tables:
         quantile: ArrayLike | None = None,
         uniform: bool = False,
         model_free: bool = False,
+        relative: bool = False,
         T0: Any = None,
         T1: Any = None,
         alpha: float = 0.05,
@@ -51,6 +55,7 @@ class Tables:
             uniform: Whether the intervals hold in every row at once.
             model_free: Whether to invert the doubly robust CDFs whatever `model_final` is. Rows of
                 X that are not in a cell of discrete values with enough data then get NaN.
+            relative: Whether the effect is treated/untreated − 1.
             T0: The base arm.
             T1: The arm that is compared with it.
             alpha: One less the intervals' coverage.
@@ -58,7 +63,8 @@ class Tables:
         Returns:
             X's columns, `quantile`, `untreated`, `treated`, `effect`, `stderr`, `lower`, `upper`.
         """
-        fit, values = self._fitted, tabulating.grids(y0=y0, quantile=quantile)
+        fit = tabulating.on_scale(self._fitted, relative)
+        values = tabulating.grids(y0=y0, quantile=quantile)
         critical_value(alpha)
         query = ask(fit, X, **values, T0=T0, T1=T1, tabulated=True).query
         if model_free and query.answered_by == "fit":
@@ -71,6 +77,7 @@ class Tables:
         statistic: Callable[[Distribution], float],
         X: Any = None,
         *,
+        relative: bool = False,
         T0: Any = None,
         T1: Any = None,
         alpha: float = 0.05,
@@ -81,6 +88,7 @@ class Tables:
             statistic: An object from `econml_cqc.statistics`, or your own function of a
                 `Distribution`, which is called for each of about 2,000 draws.
             X: Rows of the effect modifiers.
+            relative: Whether the effect is treated/untreated − 1.
             T0: The base arm.
             T1: The arm that is compared with it.
             alpha: One less the intervals' coverage.
@@ -88,7 +96,7 @@ class Tables:
         Returns:
             X's columns, `untreated`, `treated`, `effect`, `stderr`, `lower` and `upper`.
         """
-        fit = self._fitted
+        fit = tabulating.on_scale(self._fitted, relative)
         critical_value(alpha)
         same = tabulating.as_query(statistic)
         asked, sides = tabulating.grids(**same or {}), () if same is None else (0, 1)
@@ -105,6 +113,7 @@ class Tables:
         first: Mapping[str, Any],
         second: Mapping[str, Any],
         *,
+        relative: bool = False,
         T0: Any = None,
         T1: Any = None,
         alpha: float = 0.05,
@@ -116,6 +125,7 @@ class Tables:
             first: Arguments of `effect`, such as `{"X": {"sex": ["f"]}, "quantile": 0.5}`; or in
                 place of `y0` and `quantile`, a `statistic`.
             second: Likewise. The two have as many effects as each other, or one of them has one.
+            relative: Whether the two effects are lifts, so that the result is their difference.
             T0: The base arm, where `first` or `second` names none.
             T1: Likewise the arm that is compared with it.
             alpha: One less the intervals' coverage.
@@ -123,7 +133,7 @@ class Tables:
         Returns:
             `effect`, `stderr`, `lower` and `upper`, with a row for each pair of effects.
         """
-        fit, sides, queries = self._fitted, [], []
+        fit, sides, queries = tabulating.on_scale(self._fitted, relative), [], []
         critical_value(alpha)
         for name, given in (("first", first), ("second", second)):
             sides.append(tabulating.contrast_arguments(name, given, T0, T1))

@@ -1,6 +1,7 @@
 """From checked queries to the columns of the tables."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,13 @@ def grids(**given: Any) -> dict[str, Any]:
             )
         found[name] = broadcast_query(np.reshape(values, (1, -1)), 1, name)[0]
     return found
+
+
+def on_scale(fit: Fit, relative: Any) -> Fit:
+    """The fit; or if `relative`, one whose every effect is treated/untreated − 1."""
+    if not isinstance(relative, bool | np.bool_):
+        raise ValueError(f"relative={relative!r} is not valid. Use True for lifts, or False.")
+    return replace(fit, answers=fit.answers.as_lifts()) if relative else fit
 
 
 def as_query(statistic: Any) -> dict[str, float] | None:
@@ -87,7 +95,7 @@ def of_effects(fit: Fit, query: Query, alpha: float, uniform: bool) -> Columns:
     if answered.any():
         part = query.rows(answered)
         first, second = answers.outcomes(part)
-        table[1:4, answered] = first, second, second - first
+        table[1:4, answered] = first, second, answers.effect_between(first, second)
         if query.kind == "y0":
             table[0, answered] = np.where(np.isnan(first), np.nan, answers.ranks(part))
         if answers.has_intervals:
@@ -117,7 +125,7 @@ def measure_of(fit: Fit, query: Query, statistic: Any) -> Measure:
 
 def of_statistic(fit: Fit, query: Query, statistic: Any, alpha: float) -> Columns:
     columns = fit.answers.statistic(query, measure_of(fit, query, statistic), alpha)
-    _warn_of_unseen(fit, query, statistic, columns["effect"])
+    _warn_of_unseen(fit, query, statistic, columns["treated"] - columns["untreated"])
     return columns
 
 
@@ -136,8 +144,8 @@ def of_contrast(fit: Fit, queries: list[Query], statistics: list[Any], alpha: fl
     columns = fit.answers.contrast(sides[0], sides[1], alpha)
     for (query, measure), statistic in zip(sides, statistics, strict=True):
         if measure is not None and np.isnan(columns["effect"]).any():
-            effects = fit.answers.statistic(query, measure, alpha)["effect"]
-            _warn_of_unseen(fit, query, statistic, effects)
+            side = fit.answers.statistic(query, measure, alpha)
+            _warn_of_unseen(fit, query, statistic, side["treated"] - side["untreated"])
     return columns
 
 

@@ -28,6 +28,7 @@ def plot_effect(
     alpha: float | None = 0.05,
     uniform: bool = False,
     model_free: bool = False,
+    relative: bool = False,
     units: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -53,6 +54,7 @@ def plot_effect(
         uniform: Whether the bands hold at all the points at once.
         model_free: Whether to add the model-free estimates as squares with pointwise bars: for each
             row if X is discrete, or else for the whole population.
+        relative: Whether to draw the lift, treated/untreated − 1, in percent.
         units: The outcome's units, for the labels.
         ax: Where to draw. The default is a new figure.
 
@@ -61,7 +63,7 @@ def plot_effect(
     """
     _style.check_learner(learner)
     rows, chosen = curve_rows(learner, X)
-    grid = make_grid(learner, rows, y0, quantile, T0, T1, units)
+    grid = make_grid(learner, rows, y0, quantile, T0, T1, units, relative)
     effects, supported, tied = grid.effects(), grid.supported(chosen), grid.tied()
     answered = ~np.isnan(effects)
     few = answered & ~supported
@@ -88,6 +90,8 @@ def plot_effect(
     ax.axhline(0, color=_style.INK, linewidth=0.8, zorder=1)
     limits = _draw_limits(ax, grid, answered)
     ax.set(title=grid.title, xlabel=grid.axis_label(), ylabel=grid.effect_label())
+    if grid.effect_format:
+        ax.yaxis.set_major_formatter(grid.effect_format)
     ax.locator_params(axis="x", nbins=6, integer=dotted and grid.kind == "y0")
     ax.spines[["top", "right"]].set_visible(False)
     if rows is not None:
@@ -125,7 +129,7 @@ def plot_effect(
 def _draw_limits(ax: Axes, grid: Grid, answered: np.ndarray) -> list[str]:
     """Marks where the answers stop, and gives the notes that say why."""
     learner, notes, some = grid.learner, [], np.asarray(answered.any(axis=0))
-    why = learner._wording.why_unanswered
+    why = grid.why_unanswered
     if not some.all():
         spans = (grid.points,) * 2 if grid.edges is None else (grid.edges[:-1], grid.edges[1:])
         _limits.hatch_gaps(ax, spans[0], spans[1], some)
@@ -134,7 +138,7 @@ def _draw_limits(ax: Axes, grid: Grid, answered: np.ndarray) -> list[str]:
         marks = "Past a curve's end" if some.all() else marks
         notes.append(f"{marks}: no answer, {why}.")
     horizon, seen = learner.diagnostics_.horizon, False
-    if horizon is not None and grid.kind == "y0":
+    if horizon is not None and grid.kind == "y0" and not grid.relative:
         seen = _limits.draw_horizon_of_effects(ax, horizon)
     return notes + _wording.describe_horizon(learner, seen, "where a time reaches the horizon")
 
@@ -145,7 +149,7 @@ def _draw_model_free(ax: Axes, grid: Grid, alpha: float | None) -> tuple[list[st
     count = len(grid.rows) if by_row and grid.rows is not None else 1
     columns = ["quantile" if grid.kind == "quantile" else "untreated", "effect", "lower", "upper"]
     for k, own in enumerate(np.split(table[columns].to_numpy(), count)):
-        at, effect, *ends = own[~np.isnan(own[:, 1])].T
+        at, effect, *ends = own[np.isfinite(own[:, 1])].T
         colour = _style.line_style(k)["color"] if by_row else _style.INK
         barred = alpha is not None and not np.isnan(ends).all()
         with _limits.drawable(ax, at, effect, ends if barred else [effect] * 2) as (lower, upper):

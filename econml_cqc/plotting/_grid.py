@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import PercentFormatter
 
 from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting._asking import answers, arms, probe
@@ -32,6 +33,7 @@ class Grid:
     units: str | None
     edges: np.ndarray | None = None
     """(m + 1,), if each point stands for the average over a range of quantiles."""
+    relative: bool = False
 
     @property
     def _query(self) -> dict[str, Any]:
@@ -49,11 +51,15 @@ class Grid:
 
     def effects(self) -> np.ndarray:
         """(rows, m), with NaN where there is no answer."""
-        effects = self._averaged(answers(self.learner.effect, self.rows, **self._query))
+        if self.relative:
+            (effects,) = self._lifts(["effect"])
+            effects = np.where(np.isinf(effects), np.nan, effects)
+        else:
+            effects = self._averaged(answers(self.learner.effect, self.rows, **self._query))
         if np.isnan(effects).all():
             raise ValueError(
                 f"No {self.kind} from {self.points[0]:.4g} to {self.points[-1]:.4g} has an answer: "
-                f"all lie {self.learner._wording.why_unanswered}. Pass a {self.kind} that has "
+                f"all lie {self.why_unanswered}. Pass a {self.kind} that has "
                 "one; plot_distributions shows how far each arm is known."
             )
         return effects
@@ -66,9 +72,23 @@ class Grid:
             probe(self.learner.effect_interval, typical, quantile=0.5)
         except ValueError:
             return None
+        if self.relative:
+            lower, upper = self._lifts(["lower", "upper"], alpha=alpha, uniform=uniform)
+            return lower, upper
         asked = {**self._query, "alpha": alpha, "uniform": uniform}
         ends = answers(self.learner.effect_interval, self.rows, **asked)
         return self._averaged(ends[0]), self._averaged(ends[1])
+
+    def _lifts(self, columns: list[str], **arguments: Any) -> list[np.ndarray]:
+        asked = {**self._query, **arguments, "relative": self.relative}
+        table = answers(self.learner.effect_table, self.rows, **asked)
+        n_rows = 1 if self.rows is None else len(self.rows)
+        return [self._averaged(table[name].to_numpy().reshape(n_rows, -1)) for name in columns]
+
+    @property
+    def why_unanswered(self) -> str:
+        why = self.learner._wording.why_unanswered
+        return f"where the untreated outcome is 0, or {why}" if self.relative else why
 
     def model_free(self, alpha: float, most: int) -> tuple[pd.DataFrame, bool]:
         """A table of model-free effects at some of the points, and whether it is by row of X.
@@ -79,6 +99,7 @@ class Grid:
             self.points[np.linspace(0, len(self.points) - 1, most).round().astype(int)]
         )
         asked = {self.kind: some, "alpha": alpha, **arms(self.learner, self.pair)}
+        asked["relative"] = self.relative
         table = probe(self.learner.effect_table, self.rows, **asked, model_free=True)
         if self.rows is not None and table["effect"].notna().any():
             return table, True
@@ -129,7 +150,13 @@ class Grid:
         return plain(f"{info.outcome_name}{self._unit} if {base}", width)
 
     def effect_label(self, width: int = 38) -> str:
-        return plain(f"Effect on {self.learner.diagnostics_.outcome_name}{self._unit}", width)
+        name = self.learner.diagnostics_.outcome_name
+        label = f"Lift in {name}" if self.relative else f"Effect on {name}{self._unit}"
+        return plain(label, width)
+
+    @property
+    def effect_format(self) -> PercentFormatter | None:
+        return PercentFormatter(1) if self.relative else None
 
     @property
     def _unit(self) -> str:
@@ -144,6 +171,7 @@ def make_grid(
     T0: Any,
     T1: Any,
     units: str | None,
+    relative: bool = False,
 ) -> Grid:
     if y0 is not None and quantile is not None:
         raise ValueError("Both y0 and quantile were given. Plot along one of them.")
@@ -156,9 +184,9 @@ def make_grid(
             count = max(round(_MOST_RANGES * (levels[-1] - levels[0])), _MOST_RANGES // 2)
             edges = np.linspace(levels[0], levels[-1], count + 1)
             levels = (edges[1:] + edges[:-1]) / 2
-        return Grid(learner, rows, pair, untreated, "quantile", levels, units, edges)
+        return Grid(learner, rows, pair, untreated, "quantile", levels, units, edges, relative)
     points = untreated.default_points() if y0 is None else _read_points(y0, "y0")
-    return Grid(learner, rows, pair, untreated, "y0", points, units)
+    return Grid(learner, rows, pair, untreated, "y0", points, units, relative=relative)
 
 
 def find_pair(learner: BaseCQC, T0: Any, T1: Any) -> tuple[int, int]:

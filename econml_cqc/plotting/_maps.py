@@ -41,6 +41,7 @@ def plot_heatmap(
     quantile: ArrayLike | None = None,
     T0: Any = None,
     T1: Any = None,
+    relative: bool = False,
     units: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -58,13 +59,14 @@ def plot_heatmap(
         quantile: Levels to draw along, in place of `y0`.
         T0: The base arm, as in `effect`.
         T1: The arm that is compared with it.
+        relative: Whether to draw the lift, treated/untreated − 1, in percent.
         units: The outcome's units, for the labels.
         ax: Where to draw. The default is a new figure.
 
     Returns:
         The axes.
     """
-    found = _evaluate(learner, column, _MOST_STRIPS, y0, quantile, T0, T1, units)
+    found = _evaluate(learner, column, _MOST_STRIPS, y0, quantile, T0, T1, units, relative)
     ax = _style.axes_or_new(ax, (7, 4.8 if found.column else 3.2))
     edges = _edges(found.grid.points), _edges(found.positions)
     horizon = learner.diagnostics_.horizon
@@ -79,7 +81,8 @@ def plot_heatmap(
     mesh = ax.pcolormesh(*edges, found.effects, cmap=scale.cmap, norm=scale.norm)
     veil = np.ma.masked_array(np.zeros(found.effects.shape), mask=~found.faded)
     ax.pcolormesh(*edges, veil, cmap=ListedColormap([to_rgba(_style.GREY, _VEIL)]))
-    ax.figure.colorbar(mesh, ax=ax, label=found.grid.effect_label(38 if found.column else 24))
+    label = found.grid.effect_label(38 if found.column else 24)
+    ax.figure.colorbar(mesh, ax=ax, label=label, format=found.grid.effect_format)
     ax.locator_params(axis="x", nbins=5)
     _label(ax, found, 60)
     return ax
@@ -93,6 +96,7 @@ def plot_surface(
     quantile: ArrayLike | None = None,
     T0: Any = None,
     T1: Any = None,
+    relative: bool = False,
     units: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -104,7 +108,7 @@ def plot_surface(
     Returns:
         The axes.
     """
-    found = _evaluate(learner, column, _MOST_RIBBONS, y0, quantile, T0, T1, units)
+    found = _evaluate(learner, column, _MOST_RIBBONS, y0, quantile, T0, T1, units, relative)
     ax = _style.axes_or_new(ax, (7, 5.6), projection="3d")
     _draw_surface(ax, found)
     return ax
@@ -193,12 +197,15 @@ def _draw_surface(ax: Any, found: _Map) -> None:
     digits = max(len(f"{tick:g}") for tick in ax.get_zticks())
     ax.set_box_aspect((4, 4, 2.8), zoom=0.98 - 0.03 * digits)
     ax.tick_params(axis="z", pad=1.5 * digits)
-    ax.set_zlabel("Effect", rotation=90, labelpad=4 * digits)
+    if found.grid.effect_format:
+        ax.zaxis.set_major_formatter(found.grid.effect_format)
+    ax.set_zlabel("Lift" if found.grid.relative else "Effect", rotation=90, labelpad=4 * digits)
     ax.figure.colorbar(
         found.scale,
         ax=ax,
         shrink=0.6,
         label=found.grid.effect_label(34),
+        format=found.grid.effect_format,
     )
     _label(ax, found, 32)
     for axis in (ax.xaxis, ax.yaxis):
@@ -227,7 +234,7 @@ def _label(ax: Axes, found: _Map, width: int) -> None:
     notes = grid.describe_averaging() + (["Grey: few data."] if found.faded.any() else [])
     if not found.answered.all():
         mark = "Blank" if ax.name == "3d" else "Hatched"
-        notes.append(f"{mark}: no answer, {grid.learner._wording.why_unanswered}.")
+        notes.append(f"{mark}: no answer, {grid.why_unanswered}.")
     dotted = any(line.get_gid() == _limits.HORIZON["gid"] for line in ax.lines)
     notes += _wording.describe_horizon(grid.learner, dotted)
     notes += grid.learner._wording.doubts()

@@ -12,15 +12,31 @@ RENAMED_FIELDS: dict[str, dict[str, str | None]] = {
     "AIPWScore": {"share": "target_weight", "inverse": "inverse_weight", "noise": "rms_weight"},
     "Additive": {"trees": None},
     "AutoDistribution": {"boosting": None},
+    "CurveForm": dict.fromkeys(["families", "vanishing", "within_ties"]),
     "Dataset": {"marker": None},
+    "Fit": dict.fromkeys(["comparators", "replicates"]),
+    "GroupPrior": dict.fromkeys(["kept", "suspected"]),
     "Regression": {"reach": "cutoff"},
-    "Sandwich": {"noise": "score_covariance"},
     "Schema": {"marker_name": None, "marker_levels": None},
     "_Odds": {"redundancy": "design_effect", "boosting": None},
+    "frozen.Sandwich": {"noise": "score_covariance"},
 }
 """By today's name of a class: each field that it once stored, and today's field or None."""
 
-RETIRED: frozenset[str] = frozenset({"Subdivision"})
+RETIRED: frozenset[str] = frozenset(
+    {
+        "Arm",
+        "Cell",
+        "Cells",
+        "Comparator",
+        "Limits",
+        "MeanCorrection",
+        "MeanTerms",
+        "RankTerms",
+        "Sandwich",
+        "Subdivision",
+    }
+)
 """In formats 1 and 2, these names mean classes of `frozen`. A live class may have the same name."""
 
 LAST_PICKLED_FORMAT = 2

@@ -1,8 +1,8 @@
 """Stored fits open, whole, in every later release.
 
 `stored/format-N.joblib` holds fits made by the release that introduced format N, with their
-answers. Never regenerate one. For a new format, raise `FORMAT_VERSION`, add a migration, and run
-this file as a script to add that format's own.
+answers. Never regenerate one. Running this file as a script adds the present format's own; see
+docs/storage.md.
 """
 
 import importlib
@@ -28,12 +28,15 @@ from econml_cqc.recipes import paper_recipe
 from econml_cqc.solvers import Adam
 
 STORED = Path(__file__).with_name("stored")
-FILES = ["format-1.joblib", "format-1-more.joblib", "format-2.joblib", "format-2-designs.joblib"]
+# `test_old_answers.py` reads the one that is left out.
+FILES = sorted({path.name for path in STORED.glob("format-*.joblib")} - {"format-2-more.joblib"})
 QUERY = {"age": [30.0, 50.0], "region": ["north", "south"]}
 
 # The stored fits name `cqc_user_code`, which is there too.
 sys.path.append(str(STORED))
 writer = importlib.import_module("write_format_1_more")
+kinds = importlib.import_module("write_format_2_more")
+questions = importlib.import_module("questions")
 
 
 def sample(n):
@@ -106,13 +109,28 @@ def more_fits():
     }
 
 
+def questioned_fits():
+    """Fits that are stored with their answer to every kind of question."""
+    rng, X, x, W = kinds.covariates(600, discrete=False)
+    T, post = rng.random((2, 600)) < 0.5
+    Y, settings = W[:, 0] + rng.standard_normal(600) + T * post * x, kinds.SETTINGS
+    # The others are made in ways that only their release had.
+    skipped = ("before_and_after", "fit_dataset")
+    made = {name: make() for name, (make, _) in kinds.KINDS.items() if not name.startswith(skipped)}
+    return made | {
+        "before_and_after, continuous X": CQCDiD(**settings).fit(Y, T, post=post, X=X, W=W),
+        "before_and_after, discrete X": CQCDiD(**settings).fit(Y.round(), T, post=post, X=X > 0.5),
+        "linear": kinds.unconfounded(False, model_final="linear"),
+    }
+
+
 def refutation_answers(refutation):
     assert refutation.plot(Figure().add_subplot()).has_data()
     return np.ravel(refutation.new_effect)
 
 
 ANSWERS = {"fits": answers, "designs": design_answers, "refutations": refutation_answers}
-ANSWERS |= writer.ANSWERS
+ANSWERS |= writer.ANSWERS | {"questioned": questions.ask_everything}
 REFUTERS = {"cqc_placebo_refuter": {"num_simulations": 2}, "cqc_sensitivity": {}}
 
 
@@ -125,6 +143,9 @@ def load(name):
 def check_answers(stored):
     for kind, of_kind in stored.items():
         for name, (fitted, expected) in of_kind.items():
+            if kind == "questioned":
+                questions.check(fitted, expected, name)
+                continue
             found = ANSWERS[kind](fitted)
             np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4, err_msg=name)
 
@@ -175,10 +196,11 @@ def test_a_format_1_fit_has_a_balance_table_only_once_refitted():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_new_fits_of_every_kind_hold_only_declared_records(tmp_path, monkeypatch):
+@pytest.mark.parametrize("questioned", [False, pytest.param(True, marks=pytest.mark.study)])
+def test_new_fits_of_every_kind_hold_only_declared_records(questioned, tmp_path, monkeypatch):
     held, stored_name = set(), names.stored_name
     monkeypatch.setattr(names, "stored_name", lambda item: held.add(item) or stored_name(item))
-    write(tmp_path / "new", compress=0)
+    write(tmp_path / "new", compress=0, questioned=questioned)
     declared = json.loads((STORED / f"records-{storage.FORMAT_VERSION}.json").read_text())
     missing = " ".join(sorted({names.name_of(item) for item in held} - declared.keys()))
     assert len(held) > 80
@@ -187,10 +209,12 @@ def test_new_fits_of_every_kind_hold_only_declared_records(tmp_path, monkeypatch
     check_answers(joblib.load(tmp_path / "new"))
 
 
-def write(path, compress):
+def write(path, compress, questioned=True):
+    made = {"fits": fits(), "designs": design_fits(), **more_fits()}
+    made |= {"questioned": questioned_fits()} if questioned else {}
     stored = {
         kind: {name: (fit, ANSWERS[kind](fit)) for name, fit in of_kind.items()}
-        for kind, of_kind in {"fits": fits(), "designs": design_fits(), **more_fits()}.items()
+        for kind, of_kind in made.items()
     }
     with open(path, "xb") as file:
         joblib.dump(stored, file, compress)

@@ -10,8 +10,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from econml_cqc._designs.unconfounded import Unconfounded
 from econml_cqc._inputs.extras import ExtraCoding
-from econml_cqc._stored.frozen.predictors import AdditiveWithTrees
+from econml_cqc._stored.frozen.answers import OldAnswers
+from econml_cqc._stored.frozen.fitted import OldFit
+from econml_cqc._stored.frozen.predictors import AdditiveWithTrees, OldCurveForm
+from econml_cqc.models.curves import CurveForm
 
 Fields = dict[str, Any]
 Converted = tuple[type, Fields]
@@ -40,26 +44,48 @@ def _sample(marker_field: str | None, cls: type, fields: Fields) -> Converted:
     if marker_field:
         data = fields["data"]
         fields = fields | {marker_field: data.extras[_MARKER], "data": replace(data, extras={})}
-    declared = {field.name for field in dataclasses.fields(cls)}
-    return cls, vars(cls(**{name: value for name, value in fields.items() if name in declared}))
+    return cls, vars(_built(cls, fields))
+
+
+def _curve_form(cls: type, fields: Fields) -> Converted:
+    return OldCurveForm, fields
+
+
+def _comparator(cls: type, fields: Fields) -> Converted:
+    """Format 1 names the form by a path that is still there, so it arrives unconverted."""
+    curve = fields["curve"]
+    if type(curve.form) is CurveForm:
+        curve = replace(curve, form=_built(OldCurveForm, vars(curve.form)))
+    return cls, fields | {"curve": curve}
 
 
 def _fit(cls: type, fields: Fields) -> Converted:
-    schema = fields["schema"]
+    fields = {"design": Unconfounded(), "report": None} | fields
+    schema, options, comparators = fields["schema"], fields["options"], fields["comparators"]
     if schema.extras:
         argument = _ARGUMENTS[type(fields["design"]).__name__]
         schema = replace(schema, extras={argument: schema.extras[_MARKER]})
-    return cls, fields | {"schema": schema}
+    averages = fields["ate"], fields["ate_stderr"]
+    old = OldFit(comparators, fields["replicates"], *averages, options.seed, options.workers)
+    features = comparators[0, 1].features.plain()
+    return cls, fields | {"schema": schema, "features": features, "answers": OldAnswers(old)}
+
+
+def _built(cls: type, fields: Fields) -> Any:
+    declared = {field.name for field in dataclasses.fields(cls)}
+    return cls(**{name: value for name, value in fields.items() if name in declared})
 
 
 CONVERSIONS: dict[str, Callable[[type, Fields], Converted]] = {
     "Additive": _additive,
     "CensoredSample": partial(_sample, "event"),
     "ChangesSample": partial(_sample, "cell"),
+    "CurveForm": _curve_form,
     "Dataset": _dataset,
     "Fit": _fit,
     "InstrumentSample": partial(_sample, "instrument"),
     "Sample": partial(_sample, None),
     "Schema": _schema,
+    "frozen.Comparator": _comparator,
 }
 """By today's name of a class. `RENAMED_FIELDS` is applied to what each returns."""

@@ -100,3 +100,10 @@ def ask_everything(learner):
         except ValueError:
             continue
     return answers
+
+
+def check(learner, expected, name):
+    asked = questions(learner)
+    for label, numbers in expected.items():
+        found = as_numbers(asked[label]())
+        np.testing.assert_allclose(found, numbers, 1e-4, 1e-4, err_msg=f"{name}: {label}")

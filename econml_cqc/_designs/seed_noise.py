@@ -15,6 +15,7 @@ from econml_cqc._designs.sample import Sample
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import LEVELS, trapezoid_weights
+from econml_cqc._nuisance.weights import by_cluster
 from econml_cqc._numeric.arrays import spaced_rows, weighted_quantile
 
 TOLERATED_NOISE = 0.15
@@ -79,12 +80,9 @@ class WatchedEstimates:
                 for score, arm in zip((comparison.untreated, comparison.treated), pair, strict=True)
             )
             columns.append(treated - untreated)
-        terms, influence = np.concatenate(columns, axis=2)
-        if (cluster := sample.data.cluster) is not None:
-            terms, influence = (
-                np.column_stack([np.bincount(cluster, column) for column in by_row.T])
-                for by_row in (terms, influence)
-            )
+        terms, influence = (
+            by_cluster(by_row, sample.data.cluster) for by_row in np.concatenate(columns, axis=2)
+        )
         return WatchedTerms(terms, np.linalg.norm(influence, axis=0))
 
     def _of_arm(self, sample: Sample, score: Any, arm: int, key: Any) -> np.ndarray:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
-from econml_cqc._nuisance.screening import curved_columns, strongest_slopes
+from econml_cqc._nuisance.screening import curved_columns, many_valued, strongest_slopes
+from econml_cqc._nuisance.weights import by_cluster
 from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._numeric.shrinkage import Group, GroupPrior
 from econml_cqc._numeric.splines import Splines
@@ -23,7 +24,7 @@ _EXPECTED_SLOPES, _EXPECTED_CURVES = 1.5, 1.0
 _LEAST_SIGNAL_TO_NOISE = 0.05
 """A shape with less would be shrunk by over 95%, and is left out to save time."""
 _LEAST_EXCESS = 0.1
-"""Of the slopes' mean χ² over 1: it keeps a little of each, where they are too many to sweep."""
+"""Of the slopes' mean χ²: it keeps a little of each, where they are too many to sweep."""
 _ROWS_IN_CACHE = 2048
 
 
@@ -49,6 +50,8 @@ class Terms:
     splines: Splines
     places: np.ndarray
     covariance: np.ndarray
+    n_screened: int = 0
+    """The columns from which the curves were picked, over which their prior chance is spread."""
 
     @classmethod
     def offer(cls, data: np.ndarray, signal: np.ndarray, weight: np.ndarray, size: int) -> "Terms":
@@ -56,7 +59,8 @@ class Terms:
         rows = spaced_rows(len(data), SUMMARY_ROWS)
         curved = curved_columns(data, signal)
         splines = Splines.build(data[rows], curved, weight[rows], size)
-        return cls(data.shape[1], splines, splines.places(1 + data.shape[1]), np.zeros((0, 0)))
+        places = splines.places(1 + data.shape[1])
+        return cls(data.shape[1], splines, places, np.zeros((0, 0)), len(many_valued(data)))
 
     def design(self, data: np.ndarray) -> np.ndarray:
         """(n, terms): a constant, the columns of `data`, then the curves' shapes."""
@@ -66,8 +70,38 @@ class Terms:
         self.splines.add_to(design, data, self.places)
         return design
 
+    def design_effects(
+        self, design: np.ndarray, signal: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
+    ) -> np.ndarray:
+        """(terms,): the clustered variance of each term's score, over that of independent rows.
+
+        It is near 1 for a column that varies freely within clusters, and up to a cluster's size for
+        one that does not. A column's slope and shapes share one value, from the residuals of that
+        slope alone: a richer fit could pass through every cluster's mean.
+        """
+        if cluster is None or not self.n_columns:
+            return np.ones(design.shape[1])
+        column = np.r_[0, 1 : self.n_columns + 1, np.zeros(np.sum(self.places >= 0), int)]
+        for curved, places in zip(self.splines.columns, self.places, strict=True):
+            column[places[places >= 0]] = 1 + curved
+        centred = design - np.average(design, axis=0, weights=weight)
+        signal, linear = signal - np.average(signal, weights=weight), centred[:, column]
+        slopes = (weight * signal) @ linear / np.maximum(weight @ linear**2, 1e-300)
+        scores = weight[:, None] * centred * (signal[:, None] - slopes * linear)
+        scores -= np.outer(weight / weight.sum(), scores.sum(axis=0))
+        clustered, independent = (
+            np.bincount(column, np.sum(terms**2, axis=0))
+            for terms in (by_cluster(scores, cluster), scores)
+        )
+        return np.r_[1, (clustered / np.maximum(independent, 1e-300))[column[1:]]]
+
     def select(
-        self, precision: np.ndarray, score: np.ndarray, scale: float
+        self,
+        precision: np.ndarray,
+        score: np.ndarray,
+        scale: float,
+        design_effects: np.ndarray,
+        total_variance: float = 1.0,
     ) -> tuple["Terms", np.ndarray]:
         """Choose ridges under a spike-and-slab prior, for the log likelihood θ·s − θᵀPθ / 2.
 
@@ -75,10 +109,16 @@ class Terms:
             precision: P, (terms, terms).
             score: s, (terms,).
             scale: The prior size of a term that matters.
+            design_effects: (terms,): how many times P overstates what is known of each term.
+            total_variance: The target's variance, over the noise variance that P assumes.
 
         Returns:
-            The terms that the likelihood supports, and their columns in this one's design.
+            The terms that the likelihood supports, and their columns in this one's design. Their
+            ridges are for P as it was given.
         """
+        overstated = np.maximum(design_effects, 1)
+        if overstated.max() > 1:
+            precision, score = _discounted(precision, score, overstated)
         d = self.n_columns
         slopes = np.arange(1, d + 1)
         # The slopes' likelihood, with the intercept profiled out.
@@ -87,10 +127,11 @@ class Terms:
         slope_precision = precision[1 : d + 1, 1 : d + 1] - np.outer(means, precision[0, slopes])
         groups, fixed = [], np.r_[INTERCEPT_VARIANCE, np.zeros(len(score) - 1)]
         if d > _MOST_SLOPES_IN_A_GROUP:
-            # With prior variance v, E[s_j² / P_jj] = 1 + v P_jj.
+            # With prior variance v, E[s_j² / P_jj] = the total variance + v P_jj (Dicker, 2014).
             information = np.diag(precision)[slopes] + 1e-300
             excess = (
-                max(np.mean(slope_score**2 / information) - 1, _LEAST_EXCESS) / information.mean()
+                max(np.mean(slope_score**2 / information) - total_variance, _LEAST_EXCESS)
+                / information.mean()
             )
             fixed[slopes] = min(excess, SLOPES_VARIANCE / d)
         elif d:
@@ -98,7 +139,7 @@ class Terms:
         # Strongest first, so that a weak column cannot stand in for a strong one.
         for column in slopes[strongest_slopes(slope_precision, slope_score)]:
             groups.append(Group.diagonal(column, scale, min(_MOST_INCLUSION, _EXPECTED_SLOPES / d)))
-        inclusion = min(_MOST_INCLUSION, _EXPECTED_CURVES / max(len(self.places), 1))
+        inclusion = min(_MOST_INCLUSION, _EXPECTED_CURVES / max(self.n_screened, 1))
         groups += self.splines.groups(self.places, scale, inclusion)
         prior = GroupPrior(groups, fixed)
         variance = prior.variance(prior.choose(precision, score).variances)
@@ -108,7 +149,8 @@ class Terms:
         used = places.any(axis=1)
         s = self.splines
         splines = Splines(s.columns[used], s.knots[used], s.values[used], s.spread[used])
-        return Terms(d, splines, places[used] - 1, np.diag(variance[keep])), np.flatnonzero(keep)
+        covariance = np.diag((variance / overstated)[keep])
+        return Terms(d, splines, places[used] - 1, covariance), np.flatnonzero(keep)
 
     def model(self, coefficients: np.ndarray) -> Additive:
         curves = self.splines.combine(self.places, coefficients)
@@ -116,6 +158,23 @@ class Terms:
 
     def describe(self) -> str:
         return "additive" if len(self.places) else "linear"
+
+
+def slopes_prior(n_columns: int) -> np.ndarray:
+    """The prior covariance of a constant and of slopes under one fixed ridge."""
+    each = min(1.0, SLOPES_VARIANCE / max(n_columns, 1))
+    return np.diag(np.r_[INTERCEPT_VARIANCE, np.full(n_columns, each)])
+
+
+def _discounted(
+    precision: np.ndarray, score: np.ndarray, design_effects: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The likelihood of the same estimate, with the variance P⁻¹ + C·P⁻¹·C for C² = effects − 1."""
+    identity, root = np.eye(len(score)), np.sqrt(design_effects - 1)
+    # A unit prior precision keeps collinear columns well defined.
+    added = np.linalg.inv(precision + identity) * np.outer(root, root)
+    solved = np.linalg.solve(identity + precision @ added, np.c_[score, precision])
+    return (solved[:, 1:] + solved[:, 1:].T) / 2, solved[:, 0]
 
 
 def gram(design: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ that the arms share where held-out rows show that they help.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import repeat
 
 import numpy as np
@@ -94,6 +95,8 @@ class AutoDistribution:
 
     def _with_residuals(self, rows: ArmRows, index: np.ndarray) -> "AutoDistribution":
         residual, spread = (rows.score - index) * self.optimism, None
+        # As if each row had been left out. Bins of a fitted index would learn its overfit again.
+        index = rows.score - residual
         if self.spread_choice is not None:
             spread = self.spread_choice.fit(rows.data, relative_size(residual), rows.weight)
             residual = residual / positive(spread(rows.data))
@@ -130,7 +133,7 @@ def select_arms(
     samples = [_subsample(rows, selection_rows, seed) for rows in members]
     shared = scaler or Scaler.build(covariates[np.sort(np.concatenate(samples))])
 
-    def choose(rows: np.ndarray) -> list[tuple[AutoDistribution, ArmRows]]:
+    def choose(shared: Scaler, rows: np.ndarray) -> list[tuple[AutoDistribution, ArmRows]]:
         data, own_weight = shared(covariates.take(rows, 0)), scaled_to_information(weight[rows])
         clusters = None if cluster is None else cluster[rows]
         order = shuffled(len(rows), clusters, np.random.default_rng(seed))
@@ -143,7 +146,9 @@ def select_arms(
         models = [AutoDistribution(shared, *form, more, seed, losses) for form, more in forms]
         return [(model, model._rows(rows, data, outcome, own_weight)) for model in models]
 
-    best, linear = zip(*map_threads(choose, samples, threads), strict=True)
+    best, linear = zip(*map_threads(partial(choose, shared), samples, threads), strict=True)
+    if richer := _with_products(shared, [rows for _, rows in best], cluster):
+        best, linear = zip(*map_threads(partial(choose, richer), samples, threads), strict=True)
     chosen = choose_trees([rows for _, rows in best], outcome, cluster, seed, threads)
     # What an additive model misses looks to it like long tails, for which it takes normal scores.
     # Once trees have learnt that part, the outcome's own scale may be the better one.
@@ -178,6 +183,23 @@ def fit_arms(
         for k, trees in enumerate(grow_trees(arms, uses, indexes)):
             fitted[k], indexes[k] = replace(fitted[k], trees=trees), trees(arms[k].data, indexes[k])
     return list(map(AutoDistribution._with_residuals, fitted, arms, indexes))
+
+
+def _with_products(
+    scaler: Scaler, arms: list[ArmRows], cluster: np.ndarray | None
+) -> Scaler | None:
+    """The arms' residuals are scanned together, each in units of its own spread."""
+    residuals = []
+    for rows in arms:
+        regression = rows.regression
+        residual = rows.score - regression.terms.model(regression.start)(rows.data)
+        residuals.append(np.clip(residual / regression.cutoff, -1, 1))
+    data, weight, positions = (
+        np.concatenate([getattr(rows, name) for rows in arms])
+        for name in ("data", "weight", "positions")
+    )
+    clusters = None if cluster is None else cluster[positions]
+    return scaler.with_products(data, weight * np.concatenate(residuals), weight, clusters)
 
 
 def _subsample(rows: np.ndarray, budget: Callable[[int], int], seed: int) -> np.ndarray:

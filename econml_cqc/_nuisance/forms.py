@@ -55,11 +55,11 @@ def choose_form(
     """
     judge = Transform.normal_scores(outcome, weight)
     selector = Selector(data, judge(winsorise_outliers(outcome)), weight, cluster)
-    may_bin = len(outcome) >= _FEWEST_BINNED_ROWS and data.shape[1] > 0
     candidates, losses = {}, {}
     for transform in (Transform.linear(outcome), judge):
         score = transform(outcome)
         regression, index = selector.choose(score, _INDEX_SCALE)
+        may_bin = len(outcome) >= _FEWEST_BINNED_ROWS and _predicts(index, score)
         spreads = _spreads(selector, score - index)
         for spread_choice, spread in spreads:
             for binned in (False, True)[: 1 + may_bin]:
@@ -135,6 +135,15 @@ def _spreads(
     if spread.std() > _LEAST_VARIATION:
         spreads.append((regression, positive(spread)))
     return spreads
+
+
+def _predicts(index: np.ndarray, score: np.ndarray) -> bool:
+    """Whether their correlation passes two standard errors.
+
+    An idle leave-one-out index is little but minus the row's own outcome, which bins would learn.
+    """
+    covariance = np.mean((index - index.mean()) * (score - score.mean()))
+    return bool(covariance > 2 * index.std() * score.std() / np.sqrt(len(score)))
 
 
 def _is_bell_shaped(residual: np.ndarray) -> bool:

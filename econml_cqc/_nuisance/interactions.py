@@ -43,7 +43,7 @@ def find_interactions(
     signs = (factors > 0) - np.mean(factors > 0, axis=0)
     z = [product_scores(own, score, weight, None) for own in (factors, signs)]
     squares = np.triu(np.nan_to_num(np.square(z)).max(axis=0), 1)
-    clear = squares > _bar(2 * comb(len(squares), 2))
+    clear = squares > clear_evidence(2 * comb(len(squares), 2))
     pairs = list(np.argwhere(clear)[np.argsort(-squares[clear], kind="stable")])
     strongest = np.argsort(-np.maximum(squares, squares.T).max(axis=0), kind="stable")
     triples = _best_triple(signs, score, strongest)
@@ -66,8 +66,9 @@ def _best_triple(signs: np.ndarray, score: np.ndarray, strongest: np.ndarray) ->
         squares[k] = squares[:, k] = 0
         if squares.max() > best:
             best, columns = squares.max(), np.r_[k, divmod(int(squares.argmax()), d)]
-    return [columns] if best > _bar(comb(d, 3)) else []
+    return [columns] if best > clear_evidence(comb(d, 3)) else []
 
 
-def _bar(n_tried: int) -> float:
+def clear_evidence(n_tried: int) -> float:
+    """The χ² that the best of so many idle products seldom reaches."""
     return 2 * np.log(max(n_tried, 1)) + _CLEAR_PRODUCT

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from econml_cqc._nuisance.additive import INTERCEPT_VARIANCE, SLOPES_VARIANCE, Additive, Terms
+from econml_cqc._nuisance.additive import Additive, Terms, slopes_prior
 from econml_cqc._nuisance.boosting import Task
 from econml_cqc._nuisance.budget import fitting_rows, selection_rows
 from econml_cqc._nuisance.logistic import fit_logistic, logistic_likelihood
@@ -62,12 +62,31 @@ class AutoPropensity:
         covariates, arm = covariates.take(rows, axis=0), arm[rows]
         # Log odds that ran on along a long tail would give its few rows enormous weights.
         scaler = Scaler.build(covariates).winsorising(covariates)
-        data, choices = scaler(covariates), []
-        for other in arms[1:]:
-            pair = slice(None) if len(arms) == 2 else (arm == arms[0]) | (arm == other)
-            clusters = None if cluster is None else cluster[rows][pair]
-            label = 1.0 * (arm[pair] == other)
-            choices.append(_choose(data[pair], label, weight[pair], clusters, seed))
+        pairs = [
+            slice(None) if len(arms) == 2 else (arm == arms[0]) | (arm == other)
+            for other in arms[1:]
+        ]
+        clusters = [None if cluster is None else cluster[rows][pair] for pair in pairs]
+
+        def additive_under(scaler: Scaler) -> list[tuple[Task, _Odds]]:
+            data = scaler(covariates)
+            return [
+                _choose_terms(data[pair], 1.0 * (arm[pair] != arms[0]), weight[pair], own)
+                for pair, own in zip(pairs, clusters, strict=True)
+            ]
+
+        additive, richer = additive_under(scaler), scaler
+        for (task, odds), own in zip(additive, clusters, strict=True):
+            residual, curvature = task.linearised(odds.terms.model(odds.start)(task.features))
+            richer = (
+                richer.with_products(task.features, residual * curvature, curvature, own) or richer
+            )
+        if richer is not scaler:
+            scaler, additive = richer, additive_under(richer)
+        choices = [
+            _with_trees(odds, task, own, seed)
+            for (task, odds), own in zip(additive, clusters, strict=True)
+        ]
         return cls(scaler, tuple(choices), seed, arms=arms)
 
     def fitted(
@@ -100,7 +119,7 @@ class AutoPropensity:
     def indexes(self) -> np.ndarray:
         """(columns, k): the directions along which the arms differ, if no one column is one."""
         choices = self.choices[:_MOST_INDEXES]
-        slopes = np.column_stack([c.start[1 : 1 + c.terms.n_columns] for c in choices])
+        slopes = np.column_stack([c.start[1 : 1 + self.scaler.width] for c in choices])
         length, largest = np.linalg.norm(slopes, axis=0), np.abs(slopes).max(axis=0, initial=0)
         mixed = (length > _WEAKEST_INDEX) & (largest < _PUREST_INDEX * length)
         return slopes[:, mixed] / length[mixed]
@@ -131,25 +150,31 @@ def _balanced_sample(
     return np.concatenate(chosen), np.concatenate(weights)
 
 
-def _choose(
-    data: np.ndarray, label: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None, seed: int
-) -> _Odds:
-    """Choose terms by the Laplace approximation at a linear fit, and then try trees."""
+def _choose_terms(
+    data: np.ndarray, label: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
+) -> tuple[Task, _Odds]:
+    """By the Laplace approximation at a linear fit. The task has the weights that were used."""
     inflation = design_effect(label, weight, cluster)
     weight = scaled_to_information(weight) / inflation
     offered = Terms.offer(data, label, weight, _SHAPES_PER_CURVE)
     design, d = offered.design(data), data.shape[1]
     start = np.zeros(design.shape[1])
-    prior = np.diag(np.r_[INTERCEPT_VARIANCE, np.full(d, min(1.0, SLOPES_VARIANCE / max(d, 1)))])
+    prior = slopes_prior(d)
     start[: d + 1] = fit_logistic(design[:, : d + 1], label, weight, prior, start[: d + 1])
-    terms, kept = offered.select(*logistic_likelihood(design, label, weight, start), _TERM_SCALE)
-    design = design[:, kept]
-    found = fit_logistic(design, label, weight, terms.covariance, start[kept])
-    held_out = hold_out(len(data), cluster, seed)
-    if not (d and has_rows_for_trees(held_out)):
-        return _Odds(terms, found, inflation)
-    train = ~held_out
-    trial = fit_logistic(design[train], label[train], weight[train], terms.covariance, found)
-    task, group = Task("binary", data, label, weight), np.zeros(len(data), dtype=np.intp)
+    by_term = offered.design_effects(design, label, weight, cluster) / inflation
+    likelihood = logistic_likelihood(design, label, weight, start)
+    terms, kept = offered.select(*likelihood, _TERM_SCALE, by_term)
+    found = fit_logistic(design[:, kept], label, weight, terms.covariance, start[kept])
+    return Task("binary", data, label, weight), _Odds(terms, found, inflation)
+
+
+def _with_trees(odds: _Odds, task: Task, cluster: np.ndarray | None, seed: int) -> _Odds:
+    held_out = hold_out(len(task.label), cluster, seed)
+    if not (odds.terms.n_columns and has_rows_for_trees(held_out)):
+        return odds
+    design, train = odds.terms.design(task.features), ~held_out
+    known = design[train], task.label[train], task.weight[train]
+    trial = fit_logistic(*known, odds.terms.covariance, odds.start)
+    group = np.zeros(len(design), dtype=np.intp)
     chosen = choose_stack(task, design @ trial, held_out, group, cluster, seed)
-    return _Odds(terms, found, inflation, chosen[0] if chosen else None)
+    return replace(odds, stack=chosen[0] if chosen else None)

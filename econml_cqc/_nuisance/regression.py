@@ -13,7 +13,7 @@ _CUTOFF_LEVEL, _CUTOFF_MULTIPLE = 0.8, 3.0
 """Residuals are winsorised at this multiple of this quantile of their size: 3.8 σ if normal."""
 _MOST_LEVERAGE = 0.9
 """Keeps the leave-one-out residual of a row that fits itself within ten times its own."""
-_LEAST_CUTOFF, _LEAST_VARIANCE, _LEAST_RESIDUAL_SHARE = 1e-3, 1e-5, 0.05
+_LEAST_CUTOFF, _LEAST_VARIANCE, _LEAST_RESIDUAL_SHARE = 1e-3, 1e-5, 1e-6
 """Floors for a target that the terms fit exactly."""
 _PILOT_RIDGE_PER_ROW, _TERMS_PER_RIDGE_ROW = 1e-3, 20
 """Just enough to invert the matrix when terms outnumber rows."""
@@ -54,6 +54,11 @@ class Selector:
         self.gram = gram(self.design, weight)
         ridge = _PILOT_RIDGE_PER_ROW * weight.sum() + len(self.gram) / _TERMS_PER_RIDGE_ROW
         self.smoother = np.linalg.inv(self.gram + ridge * np.eye(len(self.gram)))
+        # For the hat matrix H, the residuals' squares add up to σ²·tr (I − H)².
+        hat = self.smoother @ self.gram
+        self.residual_share = max(
+            1 - (2 * np.trace(hat) - np.sum(hat * hat.T)) / len(data), _LEAST_RESIDUAL_SHARE
+        )
 
     def choose(self, target: np.ndarray, scale: float) -> tuple[Regression, np.ndarray]:
         """Choose the terms for one target.
@@ -66,31 +71,29 @@ class Selector:
             The regression, and its leave-one-out predictions y − (y − ŷ) / (1 − leverage), (n,).
         """
         target, weight = winsorise_outliers(target), self.weight
-        pilot, residual_share = self._pilot(target)
+        # A light ridge fit of every term gives the noise level, and shows the outliers.
+        pilot = self.design @ (self.smoother @ (self.design.T @ (weight * target)))
+        residual_share = self.residual_share
         size = np.quantile(np.abs(target - pilot), _CUTOFF_LEVEL) / np.sqrt(residual_share)
         cutoff = max(_CUTOFF_MULTIPLE * size, _LEAST_CUTOFF)
         target = winsorise(target, pilot, cutoff)
         variance = max(
             np.average((target - pilot) ** 2, weights=weight) / residual_share, _LEAST_VARIANCE
         )
-        noise = variance * design_effect(target - pilot, weight, self.cluster)
+        inflation = design_effect(target - pilot, weight, self.cluster)
+        noise = variance * inflation
         score = self.design.T @ (weight * target) / noise
-        terms, kept = self.offered.select(self.gram / noise, score, scale)
+        by_term = self.offered.design_effects(self.design, target, weight, self.cluster)
+        total = np.average((target - np.average(target, weights=weight)) ** 2, weights=weight)
+        terms, kept = self.offered.select(
+            self.gram / noise, score, scale, by_term / inflation, total / variance
+        )
         design = self.design.take(kept, axis=1)
         posterior = posterior_covariance(terms.covariance, self.gram[np.ix_(kept, kept)] / noise)
         start = posterior @ score[kept]
         leverage = np.einsum("ij,ij->i", design @ posterior, design) * weight / variance
         residual = (target - design @ start) / (1 - np.minimum(leverage, _MOST_LEVERAGE))
         return Regression(terms, noise, start, cutoff), target - residual
-
-    def _pilot(self, target: np.ndarray) -> tuple[np.ndarray, float]:
-        """A light ridge fit of every term, and 1 − (its effective degrees of freedom) / n.
-
-        It only has to give the noise level and show which residuals are outliers.
-        """
-        fitted = self.design @ (self.smoother @ (self.design.T @ (self.weight * target)))
-        used = np.sum(self.smoother * self.gram) / len(target)
-        return fitted, max(1 - used, _LEAST_RESIDUAL_SHARE)
 
 
 def winsorise(target: np.ndarray, centre: np.ndarray, cutoff: float) -> np.ndarray:

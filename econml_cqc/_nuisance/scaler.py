@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
+from econml_cqc._nuisance.products import Products, find_products
 from econml_cqc._numeric.arrays import spaced_rows, standardise
 from econml_cqc._numeric.levels import dropped_levels
 from econml_cqc._numeric.splines import long_tail_fences
@@ -20,8 +21,8 @@ class Scaler:
     """Standardises covariates, and fills gaps with the mean.
 
     It appends, in order: the indicator of each category's omitted level, so that no level is a
-    baseline; a flag for each column with gaps; and the indexes. `StandardScaler` would do the first
-    step alone, and refuses data with no columns.
+    baseline; a flag for each column with gaps; the indexes; and the products. `StandardScaler`
+    would do the first step alone, and refuses data with no columns.
     """
 
     centre: np.ndarray
@@ -33,6 +34,7 @@ class Scaler:
     """(2, columns): standardised values are held between these."""
     omitted: np.ndarray | None = None
     """(columns, categories): maps standardised columns to the omitted levels' indicators."""
+    products: tuple[Products, ...] = ()
 
     @classmethod
     def build(cls, covariates: np.ndarray) -> "Scaler":
@@ -66,11 +68,30 @@ class Scaler:
         Each is signed to be skewed to the right, as its own sign depends on the arms' order.
         """
         scaler = replace(self, indexes=indexes, limits=None)
-        values = scaler(covariates[spaced_rows(len(covariates), SUMMARY_ROWS)])[:, len(indexes) :]
+        data = scaler(covariates[spaced_rows(len(covariates), SUMMARY_ROWS)])
+        values = data[:, self.width : self.width + indexes.shape[1]]
         return replace(scaler, indexes=indexes * np.where((values**3).sum(axis=0) < 0, -1, 1))
 
+    def ignoring(self, columns: np.ndarray) -> "Scaler":
+        """With these covariates held at their means."""
+        scale = self.scale.copy()
+        scale[columns] = np.inf
+        return replace(self, scale=scale)
+
+    @property
+    def width(self) -> int:
+        """The number of columns that come before the indexes."""
+        return len(self.indexes)
+
+    def with_products(
+        self, data: np.ndarray, score: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
+    ) -> "Scaler | None":
+        """With any products that a model of `data`, this scaler's output, has clearly missed."""
+        products = find_products(data[:, : self.width], score, weight, cluster)
+        return products and replace(self, products=(*self.products, products))
+
     def __call__(self, covariates: np.ndarray) -> np.ndarray:
-        d, width = len(self.centre), len(self.indexes)
+        d, width = len(self.centre), self.width
         first_flag = width - len(self.gappy)
         data = np.empty((len(covariates), width + self.indexes.shape[1]))
         data[:, :d] = standardise(covariates, self.centre, self.scale)
@@ -83,7 +104,7 @@ class Scaler:
             np.clip(data[:, :d], *self.limits, out=data[:, :d])
         data[:, first_flag:width] = _FLAG * np.isnan(covariates[:, self.gappy])
         data[:, width:] = data[:, :width] @ self.indexes
-        return data
+        return np.hstack([data, *(each(data) for each in self.products)]) if self.products else data
 
 
 def _omitted_levels(standardised: np.ndarray) -> np.ndarray | None:

@@ -13,8 +13,16 @@ _USUAL_SLOPES = 40
 """So many are offered without evidence. The time to choose ridges grows as their cube."""
 _FALSE_ALARMS = 0.01
 """The chance that any irrelevant column is taken beyond those, by Bonferroni's bound."""
+_MOST_FITTED_NOISE = 0.05
+"""The share of the noise that curves may explain merely because they were picked for it."""
 _BIN_EDGES = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97])
 """As ranks. Bins are narrow at the ends, where a curve departs most from a line."""
+
+
+def many_valued(data: np.ndarray) -> np.ndarray:
+    """The columns with more than two values."""
+    lowest, highest = column_ranges(data).T
+    return np.flatnonzero(((data > lowest) & (data < highest)).any(axis=0))
 
 
 def curved_columns(data: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -24,9 +32,7 @@ def curved_columns(data: np.ndarray, signal: np.ndarray) -> np.ndarray:
     fit. Clear curves are taken out of r as they are found, so that a strong one hides no other.
     Places that are left go to the largest sums of that χ² and the slope's.
     """
-    n, d = data.shape
-    lowest, highest = column_ranges(data).T
-    candidates = np.flatnonzero(((data > lowest) & (data < highest)).any(axis=0))
+    (n, d), candidates = data.shape, many_valued(data)
     if len(candidates) <= _USUAL_CURVES:
         return candidates
     centred = data - data.mean(axis=0)
@@ -52,7 +58,11 @@ def curved_columns(data: np.ndarray, signal: np.ndarray) -> np.ndarray:
                 residual = residual - means[bins[c]]
     strength += (slopes**2 / np.diag(inverse))[candidates] / max(residual.var(), 1e-300)
     order = np.lexsort((-strength, ~clear))
-    return np.sort(candidates[order[: max(_USUAL_CURVES, clear.sum() + _USUAL_CURVES // 2)]])
+    # The best k of many idle columns fit noise, with χ² beyond the quantile at k / candidates.
+    sizes = np.arange(1, _USUAL_CURVES + 1)
+    fitted_noise = sizes * (chdtri(len(edges), sizes / len(candidates)) - len(edges))
+    usual = sizes[fitted_noise <= _MOST_FITTED_NOISE * n].max(initial=0)
+    return np.sort(candidates[order[: max(usual, clear.sum() + usual // 2)]])
 
 
 def strongest_slopes(precision: np.ndarray, score: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Row weights and clusters: how much evidence the rows carry, and how to hold some out."""
 
 import numpy as np
+from scipy import sparse
 
 from econml_cqc._numeric.arrays import effective_size
 
@@ -11,6 +12,13 @@ HELD_OUT_SHARE = 0.3
 def scaled_to_information(weight: np.ndarray) -> np.ndarray:
     """Weights that sum to the effective number of rows, as a likelihood needs."""
     return weight * (effective_size(weight) / weight.sum())
+
+
+def by_cluster(values: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+    """(clusters, k): the sums of `values`, (n, k). With no clusters, the rows as they are."""
+    if cluster is None:
+        return values
+    return sparse.csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster))))) @ values
 
 
 def design_effect(signal: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None) -> float:

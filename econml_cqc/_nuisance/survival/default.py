@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from econml_cqc._nuisance.additive import INTERCEPT_VARIANCE, SLOPES_VARIANCE, Additive, Terms
+from econml_cqc._nuisance.additive import INTERCEPT_VARIANCE, Additive, Terms, slopes_prior
 from econml_cqc._nuisance.boosting import Task
 from econml_cqc._nuisance.budget import fitting_rows, selection_rows
 from econml_cqc._nuisance.scaler import Scaler
@@ -54,7 +54,7 @@ class AutoSurvival:
         cluster, d = None if cluster is None else cluster[rows], data.shape[1]
         inflation = design_effect(1.0 * spans.passed, weight[rows], cluster)
         weight = scaled_to_information(weight[rows]) / inflation
-        prior = np.diag(np.r_[INTERCEPT_VARIANCE, np.full(d, min(1.0, SLOPES_VARIANCE / d))])
+        prior = slopes_prior(d)
         linear = {}
         for name in LINKS:
             rough = self._likelihood(name, np.c_[np.ones(len(data)), data], spans, weight)
@@ -64,10 +64,11 @@ class AutoSurvival:
         offered = Terms.offer(data, rough.working(at)[0], weight, _SHAPES_PER_CURVE)
         full = replace(rough, design=offered.design(data))
         at = at._replace(coefficients=np.pad(at.coefficients, (0, full.design.shape[1] - d - 1)))
-        terms, kept = offered.select(*full.profile(at)[:2], _TERM_SCALE)
+        by_term = offered.design_effects(full.design, *full.working(at), cluster) / inflation
+        terms, kept = offered.select(*full.profile(at)[:2], _TERM_SCALE, by_term)
         full = replace(full, design=full.design[:, kept])
         at = full.maximised(terms.covariance, at._replace(coefficients=at.coefficients[kept]))
-        if spread := Spread.chosen(full, at, data):
+        if spread := Spread.chosen(full, at, data, cluster, inflation):
             spread, full, at = spread.fitted(full, terms.covariance, at, data)
         held_out, stack = hold_out(len(data), cluster, self.seed), None
         if has_rows_for_trees(held_out):

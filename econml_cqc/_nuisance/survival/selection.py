@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from econml_cqc._nuisance.budget import selection_rows
 from econml_cqc._nuisance.folds import Fold
 from econml_cqc._nuisance.scaler import Scaler
 from econml_cqc._nuisance.selection import (
@@ -16,9 +17,10 @@ from econml_cqc._nuisance.selection import (
     trial_rows,
 )
 from econml_cqc._nuisance.survival.default import AutoSurvival
+from econml_cqc._nuisance.survival.follow_up import needless_for_censoring
 from econml_cqc._nuisance.survival.grid import TimeGrid
 from econml_cqc._nuisance.survival.supplied import SuppliedSurvival
-from econml_cqc._numeric.arrays import spaced_rows
+from econml_cqc._numeric.arrays import sample_rows, spaced_rows
 from econml_cqc._numeric.parallel import map_threads
 
 
@@ -43,9 +45,12 @@ class SurvivalModels(NuisanceModels):
         if is_selecting and folds:
             self.propensity = self._choose_propensity(folds, covariates, arm, weight, cluster)
             scaler = self._scaler(covariates) or Scaler.build(covariates)
-            tasks = [(of_censoring, rows) for of_censoring in (False, True) for rows in members]
+            scalers = {False: scaler, True: self._censoring_scaler(scaler, arm, known)}
+            tasks = [(of_censoring, rows) for of_censoring in scalers for rows in members]
             chosen = map_threads(
-                lambda t: self._choose(t[0], t[1], scaler, folds[0], known), tasks, self.threads
+                lambda t: self._choose(t[0], t[1], scalers[t[0]], folds[0], known),
+                tasks,
+                self.threads,
             )
             self.distributions, self.censoring = chosen[: len(members)], chosen[len(members) :]
             return self
@@ -74,6 +79,14 @@ class SurvivalModels(NuisanceModels):
             if (own := arm == k).any():
                 total += _total_loss(model, covariates[own], times[own], weight[own])
         return -log_loss(self.propensity, covariates, arm, weight), -total / weight.sum()
+
+    def _censoring_scaler(self, scaler: Scaler, arm: np.ndarray, known: tuple) -> Scaler:
+        rows = sample_rows(len(arm), selection_rows(len(arm)), np.random.default_rng(self.seed))
+        covariates, times, weight, cluster = (None if a is None else a[rows] for a in known)
+        data = scaler(covariates)[:, : len(scaler.centre)]
+        return scaler.ignoring(
+            needless_for_censoring(data, times, weight, cluster, arm[rows], self.grid)
+        )
 
     def _choose(
         self, of_censoring: bool, rows: np.ndarray, scaler: Scaler, fold: Fold, known: tuple

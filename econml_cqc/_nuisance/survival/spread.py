@@ -28,13 +28,22 @@ class Spread:
     coefficients: np.ndarray
 
     @classmethod
-    def chosen(cls, likelihood: Likelihood, at: Estimate, data: np.ndarray) -> "Spread | None":
+    def chosen(
+        cls,
+        likelihood: Likelihood,
+        at: Estimate,
+        data: np.ndarray,
+        cluster: np.ndarray | None,
+        inflation: float,
+    ) -> "Spread | None":
         """Its terms, as yet at 0; or None if one spread serves all the rows."""
         slope, curvature = likelihood.in_log_spread(at)
         offered = Terms.offer(data, slope, likelihood.weight, _SHAPES_PER_CURVE)
         design = offered.design(data)
         precision, score = gram(design, curvature), design.T @ slope
-        terms, kept = offered.select(precision, score, _TERM_SCALE)
+        weight = likelihood.weight
+        by_term = offered.design_effects(design, slope / weight, weight, cluster) / inflation
+        terms, kept = offered.select(precision, score, _TERM_SCALE, by_term)
         precision, score = precision[np.ix_(kept, kept)], score[kept]
         whole, constant = (
             _evidence(terms.covariance[:k, :k], precision[:k, :k], score[:k]) for k in (None, 1)

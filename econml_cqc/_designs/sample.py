@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -54,18 +54,10 @@ class Sample:
     """A `Whole`. If none is given, these rows are the whole, and it is measured on them."""
     seed_noise: float = 0.0
     """The standard deviation of an estimate over seeds, as a share of its standard error."""
-    _stored_marker: ClassVar[str | None] = None
-    """The field that format 2 held as `data.marker`."""
 
     def __post_init__(self) -> None:
         if self.whole is None:
             vars(self)["whole"] = self._measure()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if self._stored_marker and self._stored_marker not in state:
-            vars(self)[self._stored_marker] = state["data"].marker
-        self.__post_init__()
 
     def _measure(self) -> Whole:
         return Whole.of(self.data)

@@ -1,7 +1,6 @@
 """The checked arrays that everything downstream works on."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -26,9 +25,6 @@ class Dataset:
     columns: tuple[Columns, ...] = ()  # of X, then of W
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # the design's own, by argument
     extra_levels: dict[str, tuple] = field(default_factory=dict)  # of those that hold labels
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"extras": {}, "extra_levels": {}} | state)
 
     def with_extras(self, **columns: np.ndarray) -> "Dataset":
         return replace(self, extras=self.extras | columns)

@@ -11,8 +11,6 @@ from econml_cqc._inputs.dataset import Dataset
 from econml_cqc._inputs.extras import ExtraCoding
 from econml_cqc._inputs.rows import read_rows
 
-_UNNAMED = ""
-
 
 @dataclass(frozen=True)
 class Schema:
@@ -27,14 +25,8 @@ class Schema:
     weight_unit: float = 1.0  # the mean of the training rows' sample_weight
     arms_in_treatment: bool = True  # if not, the design says which arm a row is in
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Formats 1 and 2 knew of at most one further column, and did not record its argument."""
-        name, levels = state.pop("marker_name", None), state.pop("marker_levels", ())
-        unnamed = {} if name is None else {_UNNAMED: ExtraCoding(name, levels)}
-        vars(self).update({"extras": unnamed} | state)
-
     def coding_of(self, argument: str) -> ExtraCoding:
-        return self.extras[_UNNAMED if _UNNAMED in self.extras else argument]
+        return self.extras[argument]
 
     def levels_of(self, argument: str) -> tuple:
         return self.coding_of(argument).levels or ()

@@ -179,11 +179,6 @@ class AIPWScore(CDFScore):
 
     has_integral = has_kernel = True
 
-    def __setstate__(self, state: dict) -> None:
-        """Baselines in format 1 hold scores, under the fields' earlier names."""
-        names = {"share": "target_weight", "inverse": "inverse_weight", "noise": "rms_weight"}
-        self.__dict__.update({names.get(name, name): value for name, value in state.items()})
-
     def mean(self, scale: OutcomeScale, outcome: np.ndarray, expected: np.ndarray) -> np.ndarray:
         return self.target_weight * expected + self.inverse_weight * (outcome - expected)
 

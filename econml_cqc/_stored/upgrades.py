@@ -56,7 +56,7 @@ def class_to_unpickle(name: str, version: int) -> Any:
     have changed is loaded as a stand-in, which turns into that class when it gets them."""
     cls = class_for(name, version)
     changed = names.name_of(cls) in RENAMED_FIELDS.keys() | conversions().keys()
-    return _stand_in(cls) if changed else cls
+    return _stand_in(cls) if changed or default_factories(cls) else cls
 
 
 def conversions() -> dict[str, Callable]:
@@ -67,6 +67,12 @@ def conversions() -> dict[str, Callable]:
 def renamed(cls: type, fields: dict[str, Any]) -> dict[str, Any]:
     changes = RENAMED_FIELDS.get(names.name_of(cls), {})
     return {new: value for old, value in fields.items() if (new := changes.get(old, old))}
+
+
+def default_factories(cls: Any) -> dict[str, Callable]:
+    """Of the fields whose default is not on the class, for an older record to fall back on."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return {f.name: f.default_factory for f in fields if callable(f.default_factory)}
 
 
 def fill_checked(empty: Any, fields: dict[str, Any]) -> None:
@@ -82,6 +88,8 @@ def fill_checked(empty: Any, fields: dict[str, Any]) -> None:
 def _become(empty: Any, cls: type, fields: dict[str, Any]) -> None:
     """In place, as other objects may refer to it already."""
     object.__setattr__(empty, "__class__", cls)
+    if factories := default_factories(cls):
+        fields = {name: make() for name, make in factories.items()} | fields
     if hasattr(empty, "__setstate__"):
         empty.__setstate__(fields)
     else:

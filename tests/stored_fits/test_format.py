@@ -22,6 +22,7 @@ from sklearn.pipeline import make_pipeline
 
 import econml_cqc
 from econml_cqc import CQCLearner, datasets
+from econml_cqc._inputs import Schema
 from econml_cqc._stored import names, upgrades
 from econml_cqc._surface.terms import Product
 from econml_cqc.models import FeatureMap
@@ -88,6 +89,14 @@ def test_a_renamed_field_is_read_under_its_new_name(cached, monkeypatch):
     stored = pickle.dumps(cached).replace(b'"theta"', b'"gamma"')
     monkeypatch.setitem(upgrades.RENAMED_FIELDS, "Curve", {"gamma": "theta"})
     np.testing.assert_array_equal(pickle.loads(stored).effect(X), cached.effect(X))
+
+
+def test_a_field_that_a_fit_lacks_gets_its_default():
+    learner = CQCLearner()
+    learner.schema = Schema("Y", "T", (0, 1), None, None)
+    del vars(learner.schema)["extras"], vars(learner.schema)["weight_unit"]
+    schema = pickle.loads(pickle.dumps(learner)).schema
+    assert (schema.extras, schema.weight_unit) == ({}, 1.0)
 
 
 def test_a_fit_is_plain_records_with_arrays_beside_them(cached):

@@ -66,7 +66,8 @@ def faults(name, stored_fields, version):
     ] + [
         f"{name}.{field} is new: give it a default on the class, for older fits"
         for field in today
-        if field not in read and not hasattr(cls, field) and not converted
+        if field not in read.keys() | upgrades.default_factories(cls).keys()
+        if not hasattr(cls, field) and not converted
     ]
 
 

@@ -5,7 +5,9 @@ answers. Never regenerate one. Running this file as a script adds the present fo
 docs/storage.md.
 """
 
+import dataclasses
 import importlib
+import io
 import json
 import pickle
 import subprocess
@@ -150,6 +152,25 @@ def check_answers(stored):
             np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4, err_msg=name)
 
 
+def missing_fields(stored):
+    """The declared fields that some loaded record of ours has neither a value nor a default for."""
+    missing = set()
+
+    class Visitor(pickle.Pickler):
+        def reducer_override(self, item):
+            if dataclasses.is_dataclass(item) and not isinstance(item, type):
+                fields = (field.name for field in dataclasses.fields(item))
+                missing.update((type(item), name) for name in fields if not hasattr(item, name))
+            return (
+                (dict, (vars(item),))
+                if isinstance(item, CQCLearner | CQCIV | CQCDiD)
+                else NotImplemented
+            )
+
+    Visitor(io.BytesIO()).dump(stored)
+    return missing
+
+
 def check_refits(stored):
     if "fits" in stored:
         cached = stored["fits"]["cached"][0]
@@ -166,6 +187,7 @@ def check_refits(stored):
 @pytest.mark.parametrize("name", FILES)
 def test_every_released_format_opens_with_its_answers(name):
     stored = load(name)
+    assert missing_fields(stored) == set()
     check_answers(stored)
     check_refits(stored)
 

@@ -9,7 +9,7 @@ from econml_cqc.dowhy_plugin._analysis import Analysis
 from econml_cqc.dowhy_plugin._quiet import quietly
 from econml_cqc.dowhy_plugin._refuters.base import Refutation, Refuter
 from econml_cqc.dowhy_plugin._refuters.cells import levels_in_reach, spread
-from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, ScoredRows, measure_gaps, row_scores
+from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, ScoredFrame, measure_gaps, row_scores
 
 # A value that this share of the treated hold is a large tie; a fitted g within this many
 # spreads of one may be aiming at it.
@@ -32,7 +32,7 @@ class CalibrationRefuter(Refuter):
         arm = None if analysis.target.arm is None else int(analysis.target.arm == analysis.treated)
         scoring = row_scores(analysis, overlap=not roles.controls, arm=arm)
         positions, levels = analysis.learner.nuisances_.rows, levels_in_reach(analysis, LEVELS)
-        rows = ScoredRows(analysis, positions)
+        rows = ScoredFrame(analysis, positions)
         untreated, treated = (rows.outcomes[members & rows.seen] for members in rows.members)
         # Like the weights, the points may depend on X but not on W.
         asked = {"quantile": levels[None, :], **analysis.arms}
@@ -75,7 +75,7 @@ class CalibrationRefuter(Refuter):
             ),
         )
 
-    def _folds(self, rows: ScoredRows, rng: np.random.Generator) -> np.ndarray:
+    def _folds(self, rows: ScoredFrame, rng: np.random.Generator) -> np.ndarray:
         """Each row's fold, with clusters kept whole; -1 outside the target."""
         clusters, position = np.unique(rows.clusters[rows.selected], return_inverse=True)
         if len(clusters) < self.num_simulations:

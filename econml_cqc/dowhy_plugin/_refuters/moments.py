@@ -27,7 +27,7 @@ _SIGN_FLIPS = 1999
 _SMALLEST_PROPENSITY = 0.01
 
 
-class ScoredRows:
+class ScoredFrame:
     """Some of the training rows, by position."""
 
     def __init__(self, analysis: Analysis, positions: np.ndarray) -> None:
@@ -63,7 +63,7 @@ class Scoring:
 
     def __init__(self, analysis: Analysis, *, overlap: bool, arm: int | None = None) -> None:
         self.nuisances, self._indices = analysis.learner.nuisances_, analysis.arm_indices
-        self.rows = rows = ScoredRows(analysis, self.nuisances.rows)
+        self.rows = rows = ScoredFrame(analysis, self.nuisances.rows)
         propensity = np.maximum(self.nuisances.propensity[:, list(self._indices)], 1e-12)
         share = np.ones(len(propensity)) if arm is None else propensity[:, arm]
         weights = rows.weights
@@ -122,7 +122,7 @@ class Gaps:
 
 
 def measure_gaps(
-    rows: ScoredRows,
+    rows: ScoredFrame,
     levels: np.ndarray,
     mass: np.ndarray,
     least: np.ndarray,

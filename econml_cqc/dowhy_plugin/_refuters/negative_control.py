@@ -10,7 +10,7 @@ from econml_cqc.dowhy_plugin._analysis import figure
 from econml_cqc.dowhy_plugin._quiet import quietly
 from econml_cqc.dowhy_plugin._refuters.base import Refutation, Refuter, Rerun
 from econml_cqc.dowhy_plugin._refuters.cells import levels_in_reach
-from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, ScoredRows, measure_gaps, row_scores
+from econml_cqc.dowhy_plugin._refuters.moments import LEVELS, ScoredFrame, measure_gaps, row_scores
 
 
 class NegativeControlRefuter(Refuter):
@@ -44,7 +44,7 @@ class NegativeControlRefuter(Refuter):
         runs = self._run(_score, (rerun, data, levels), seeds)
         value, mass, terms = (np.mean(part, axis=0) for part in zip(*runs, strict=True))
         scored = np.flatnonzero((mass != 0).any(axis=1))
-        rows, terms = ScoredRows(analysis, scored), terms[scored]
+        rows, terms = ScoredFrame(analysis, scored), terms[scored]
         mass = np.where(mass[scored] == 0, np.nan, mass[scored])  # beyond the horizon in every fit
         gaps = measure_gaps(rows, levels, mass, terms, terms, rng, self.significance_level)
 

@@ -101,8 +101,10 @@ class BaseCQC(
 
         Args:
             alpha: The intervals cover 1 − alpha.
-            quantile: The levels to list. The default is 0.1, 0.25, 0.5, 0.75 and 0.9.
-            X: Up to 20 rows, each of which gets a table. The default is the typical row.
+            quantile: The levels to list. The default is 0.1, 0.25, 0.5, 0.75 and 0.9; or if most
+                outcomes are one value, such as 0, levels spread likewise over the other ranks.
+            X: Up to 20 rows, each of which gets a table, before the whole population's. By default
+                the whole population's comes first, and then the typical row's.
         """
         return summarise(self, alpha, quantile, X)
 

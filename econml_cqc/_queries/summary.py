@@ -15,11 +15,12 @@ from econml_cqc._inference.answers import critical_value
 from econml_cqc._inference.hypotheses import HYPOTHESES
 from econml_cqc._inference.tie_bounds import tie_bounds
 from econml_cqc._queries import markup, unanswered
+from econml_cqc._queries.levels import default_levels
 from econml_cqc._stored.format import Stored
 from econml_cqc._surface.query import Query
 from econml_cqc.exceptions import CQCWarning
 
-_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
+_SHOWN = ["untreated", "effect", "lower", "upper"]
 _WIDTH = 88
 _MOST_ROWS = 20
 _BLANK = "A blank effect lies beyond what the data reach, and has no estimate."
@@ -61,10 +62,12 @@ class FitSummary(Stored, Summary):
 def summarise(learner: Any, alpha: float, quantile: Any = None, X: Any = None) -> FitSummary:
     """The numbers come from the learner's public queries, so the two cannot disagree."""
     fit = learner._fitted
-    levels, arms = _read_levels(quantile), fit.schema.arms
+    levels = default_levels(fit) if quantile is None else _read_levels(quantile)
+    arms, places = fit.schema.arms, _places(fit, X)
     summary = FitSummary(_heading(fit), _notes(fit))
     for k in range(1, len(arms)):
-        _add_effects(summary, learner, k, alpha, levels, X)
+        for place in places:
+            _add_effects(summary, learner, k, alpha, levels, place)
         names = [name for name in HYPOTHESES if fit.answers.can_test(name, (0, k))]
         if names:
             tests = [learner.test_hypothesis(name, T0=arms[0], T1=arms[k]) for name in names]
@@ -84,11 +87,11 @@ def summarise(learner: Any, alpha: float, quantile: Any = None, X: Any = None) -
 
 
 def summarise_briefly(learner: Any) -> FitSummary:
-    """The arms, the effects and the warnings."""
+    """The arms, the whole population's effects and the warnings."""
     fit = learner._fitted
     summary = FitSummary(_heading(fit)[:2], _notes(fit))
     for k in range(1, len(fit.schema.arms)):
-        _add_effects(summary, learner, k, 0.05, np.array(_LEVELS), None)
+        _add_effects(summary, learner, k, 0.05, default_levels(fit), _places(fit, None)[0])
     return summary
 
 
@@ -108,7 +111,7 @@ def _among(fit: Fit) -> str:
 
 def _read_levels(quantile: Any) -> np.ndarray:
     try:
-        levels = np.atleast_1d(np.asarray(_LEVELS if quantile is None else quantile, dtype=float))
+        levels = np.atleast_1d(np.asarray(quantile, dtype=float))
     except (TypeError, ValueError):
         levels = np.empty(0)
     if levels.ndim != 1 or not len(levels) or not ((levels > 0) & (levels < 1)).all():
@@ -169,51 +172,55 @@ def _describe(row: Mapping) -> str:
     return ", ".join(f"{name} = {show(value)}" for name, value in row.items())
 
 
-def _places(fit: Fit, X: Any) -> tuple[Any, list[str]]:
-    """The rows to ask at, and the end of each one's caption."""
+def _places(fit: Fit, X: Any) -> list[tuple[Any, str]]:
+    """The row of X that each table asks at, or None for everyone; and the end of its caption."""
     columns = fit.schema.modifiers
+    encoded = columns.transform(fit.diagnostics.typical_row if X is None and columns.names else X)
+    if not columns.names:
+        return [(None, "")]
+    everyone = None, ", over all x"
     if X is None:
-        typical = fit.diagnostics.typical_row
-        return (typical, [", at the typical x"]) if columns.names else (None, [""])
-    encoded = columns.transform(X)
+        return [everyone, (fit.diagnostics.typical_row, ", at the typical x")]
     if len(encoded) > _MOST_ROWS:
         raise ValueError(
             f"X has {len(encoded):,} rows, and each gets a table. Pass at most {_MOST_ROWS}, or "
             "use effect and effect_interval."
         )
-    rows = columns.decode(encoded).to_dict("records")
-    return X, [f", at {_describe(row)}" for row in rows] or [""]
+    rows = columns.decode(encoded)
+    captions = (f", at {_describe(row)}" for row in rows.to_dict("records"))
+    return [*((rows.iloc[[k]], caption) for k, caption in enumerate(captions)), everyone]
 
 
 def _add_effects(
-    summary: FitSummary, learner: Any, arm: int, alpha: float, levels: np.ndarray, X: Any
+    summary: FitSummary, learner: Any, arm: int, alpha: float, levels: np.ndarray, place: tuple
 ) -> None:
-    """A table for each row of X, each closed by the population's average effect."""
+    """A table of the quantiles' effects at one of `_places`, closed by the mean's."""
     critical_value(alpha)
-    fit = learner._fitted
-    interval = fit.answers.average_interval(arm, alpha)
-    (X, places), arms, mean = _places(fit, X), fit.schema.arms, learner.ate_[arm - 1]
-    asked = {"quantile": levels[None, :], "T0": arms[0], "T1": arms[arm]}
+    fit, (row, caption) = learner._fitted, place
+    arms, horizon = fit.schema.arms, fit.diagnostics.horizon
+    asked = {"T0": arms[0], "T1": arms[arm], "alpha": alpha}
     with warnings.catch_warnings():
         # The summary says this itself.
         warnings.filterwarnings("ignore", f".*{unanswered.PHRASE}", CQCWarning)
-        untreated, effect = learner.untreated_quantile(X, **asked), learner.effect(X, **asked)
-        ends = np.full((2, *effect.shape), np.nan)
-        if fit.answers.has_intervals:
-            ends = learner.effect_interval(X, **asked, alpha=alpha)
-    if np.isnan(effect).any() and _BLANK not in summary.notes:
+        quantiles = learner.effect_table(row, quantile=levels, **asked)[_SHOWN].to_numpy()
+        if row is None:
+            mean = learner.ate_[arm - 1], *fit.answers.average_interval(arm, alpha)
+        else:
+            mean = learner.effect_table(row, **asked)[_SHOWN[1:]].iloc[0]
+    if np.isnan(quantiles[:, 1]).any() and _BLANK not in summary.notes:
         summary.notes.insert(1, _BLANK)
-    horizon = fit.diagnostics.horizon
-    average = f"restricted mean, to {horizon:.6g}" if horizon else "population average (AIPW)"
-    average = "average" if fit.diagnostics.population else average
-    for place, rows in zip(places, np.stack([untreated, effect, *ends], axis=2), strict=False):
-        summary.add_table(
-            _format(np.vstack([rows, [np.nan, mean, *interval]])),
-            ["untreated y0", "effect", f"{alpha / 2:.1%}", f"{1 - alpha / 2:.1%}"],
-            [*(f"quantile {level:g}" for level in levels), average],
-            f"Effect on {fit.diagnostics.outcome_name} of {arms[arm]} against "
-            f"{arms[0]}{_among(fit)}{place}",
-        )
+    average = "average"
+    if row is None and not fit.diagnostics.population:
+        average = "population average (AIPW)"
+    if horizon:
+        average = f"restricted mean, to {horizon:.6g}"
+    summary.add_table(
+        _format(np.vstack([quantiles, [np.nan, *mean]]) + 0.0),  # which turns −0 into 0
+        ["untreated y0", "effect", f"{alpha / 2:.1%}", f"{1 - alpha / 2:.1%}"],
+        [*(f"quantile {level:g}" for level in levels), average],
+        f"Effect on {fit.diagnostics.outcome_name} of {arms[arm]} against "
+        f"{arms[0]}{_among(fit)}{caption}",
+    )
 
 
 def _format(values: np.ndarray) -> list[list[str]]:

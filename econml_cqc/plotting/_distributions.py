@@ -10,9 +10,9 @@ from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting import _limits, _style, _wording
 from econml_cqc.plotting._asking import answers
 from econml_cqc.plotting._rows import curve_rows, describe_held, describe_row
+from econml_cqc.plotting._untreated import drawn_tail
 
 _POINTS = 200
-_SHOWN_PERCENTILES = (2, 98)
 
 
 def plot_distributions(
@@ -148,10 +148,8 @@ def _default_outcomes(learner: BaseCQC) -> np.ndarray:
     percentiles, horizon = learner.diagnostics_.outcome_quantiles, learner.diagnostics_.horizon
     if horizon is not None:
         return np.union1d(np.linspace(0, horizon, _POINTS), percentiles[percentiles <= horizon])
-    low, high = (
-        percentiles[:, _SHOWN_PERCENTILES[0]].min(),
-        percentiles[:, _SHOWN_PERCENTILES[1]].max(),
-    )
+    cut = min(int(np.ceil(100 * drawn_tail(learner.diagnostics_.arm_sizes.min()))), 2)
+    low, high = percentiles[:, cut].min(), percentiles[:, 100 - cut].max()
     margin = (high - low or np.ptp(percentiles)) / 40
     seen = percentiles[(percentiles >= low) & (percentiles <= high)]
     return np.union1d(np.linspace(low - margin, high + margin, _POINTS), seen)

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting._asking import answers, arms, probe
 from econml_cqc.plotting._style import plain
-from econml_cqc.plotting._untreated import FADED_TAIL, Untreated
+from econml_cqc.plotting._untreated import Untreated
 
 _FEWEST_NEARBY = 3
 # On a heaped outcome the quantile effect jumps at every heap of either arm. A finer grid than this
@@ -114,7 +114,7 @@ class Grid:
     def supported(self, columns: list[str]) -> np.ndarray:
         """(rows, m): whether both arms have data near each point, judged along `columns`."""
         if self.kind == "y0":
-            low, high = self.untreated.ends(FADED_TAIL)
+            low, high = self.untreated.ends(self.untreated.faded_tail)
             inside = (self.points >= low[:, None]) & (self.points <= high[:, None])
         else:
             tail = np.minimum(self.points, 1 - self.points)
@@ -129,6 +129,8 @@ class Grid:
 
     def _near_rows(self, column: str, values: np.ndarray) -> np.ndarray:
         counts, x_edges, y_edges = self.learner.diagnostics_.support[column]
+        # The counts are of a sample of the rows.
+        counts = counts * (self.learner.diagnostics_.arm_sizes.sum() / counts.sum())
         # Neighbouring bins count too, or chance gaps between rows would speckle the picture.
         nearby = _neighbours(values, x_edges) @ counts[list(self.pair)]
         enough = (nearby.sum(axis=2) >= _FEWEST_NEARBY).all(axis=0)[:, None]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,14 @@ from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting._asking import arms, probe
 
 _POINTS = 80
-_DRAWN_TAIL = 0.05
-FADED_TAIL = 0.02
+_ROWS_BEYOND, _DRAWN_TAILS = 50, (0.01, 0.05)
+"""An axis leaves out this many rows of the smaller arm at each end, within these shares."""
+_FADED = 0.4
+"""The share of those rows over which a curve is faint, if it is asked to go there."""
+
+
+def drawn_tail(fewest: int) -> float:
+    return float(np.clip(_ROWS_BEYOND / fewest, *_DRAWN_TAILS))
 
 
 @dataclass(frozen=True)
@@ -34,8 +41,40 @@ class Untreated:
         return self.learner.diagnostics_.outcome_quantiles[self.pair[0]]
 
     @cached_property
+    def _main_tie(self) -> tuple[float, float]:
+        """The ranks of an outcome that most rows share, such as no spending; (0, 0) if none."""
+        tie = self._recorded[50]
+        if self._censored or not np.mean(self._recorded == tie) > 0.5:
+            return 0.0, 0.0
+        return self._population.cdf(np.nextafter(tie, -np.inf)), self._population.cdf(tie)
+
+    @property
+    def _population(self) -> Any:
+        earlier, later = sorted(self.pair)
+        return self.learner._fitted.answers.population((earlier, later))[self.pair[0] == later]
+
+    @property
+    def _varying(self) -> float:
+        """The share of the rows outside the main tie."""
+        return max(1 - float(np.ptp(self._main_tie)), 1 / self.fewest)
+
+    @property
+    def _drawn_tail(self) -> float:
+        return min(drawn_tail(self.fewest), self._varying / 10)
+
+    @property
+    def faded_tail(self) -> float:
+        return _FADED * self._drawn_tail
+
+    @cached_property
     def _percentiles(self) -> np.ndarray:
-        """Censored times heap where follow-up ends, which says nothing of the outcome."""
+        """Beside a main tie, they are those of the other rows. Censored times heap where follow-up
+        ends, which says nothing of the outcome."""
+        if self._varying < 1:
+            (first, last), levels = self._main_tie, (np.arange(100) + 0.5) / 100 * self._varying
+            levels = np.where(levels <= first, levels, levels + last - first)
+            others = [self._population.quantile(level) for level in levels]
+            return np.sort(np.r_[others, np.full(101, self._recorded[50])])
         if not self._censored:
             return self._recorded
         asked = {"quantile": np.arange(1, 100) / 100, **arms(self.learner, self.pair)}
@@ -45,11 +84,11 @@ class Untreated:
     @cached_property
     def ties(self) -> np.ndarray:
         # In a small arm a single row fills several percentiles.
-        most = 1 + 100 // (self.learner.diagnostics_.arm_sizes[self.pair[0]] - 1)
+        rows = self.learner.diagnostics_.arm_sizes[self.pair[0]] * self._varying
+        most = 1 + 100 // max(rows - 1, 1)
         # So does one late event, which is why a tie must show in the recorded times too.
-        counted = (
-            np.unique(own, return_counts=True) for own in (self._percentiles, self._recorded)
-        )
+        recorded = self._recorded if self._censored else self._percentiles
+        counted = (np.unique(own, return_counts=True) for own in (self._percentiles, recorded))
         return np.intersect1d(*(values[counts > most] for values, counts in counted))
 
     @property
@@ -74,8 +113,8 @@ class Untreated:
         """The bulk of these rows' outcomes: a long tail would squash all the rest."""
         seen = self._recorded
         # Where few have the event, the first twentieth is much of what is known.
-        lows = self.ends(FADED_TAIL if self._censored else _DRAWN_TAIL)[0]
-        low, high = np.clip([lows.min(), self.ends(_DRAWN_TAIL)[1].max()], seen[0], seen[-1])
+        lows = self.ends(self.faded_tail if self._censored else self._drawn_tail)[0]
+        low, high = np.clip([lows.min(), self.ends(self._drawn_tail)[1].max()], seen[0], seen[-1])
         if low == high:
             low, high = seen[0], seen[-1]
         points = self._between(low, high)
@@ -94,5 +133,8 @@ class Untreated:
         if self.heaped and len(landmarks) > 1:
             # Counts and scores: nobody has the outcomes in between.
             return landmarks
+        if self._varying < 1 and len(landmarks) > 1:
+            # An even grid would fall in the gaps between the few other outcomes.
+            return np.union1d(landmarks, high)
         # Percentiles put points where a skewed outcome is dense, and on every tie.
         return np.union1d(np.linspace(low, high, _POINTS), landmarks)

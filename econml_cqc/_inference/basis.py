@@ -49,12 +49,11 @@ class ColumnSpline:
     def positions(self) -> np.ndarray:
         return (self.ranks + _to_unit(self.nodes)) / 2
 
-    def with_terms(self, n_terms: int) -> "ColumnSpline":
+    def with_terms(self, n_terms: int, even_ranks: bool = True) -> "ColumnSpline":
         if len(self.nodes) <= n_terms + 1:
             return replace(self, knots=self.positions)
-        return replace(
-            self, knots=np.interp(np.linspace(0, 1, n_terms + 1), self.ranks, self.positions)
-        )
+        even = np.linspace(0, 1, n_terms + 1)
+        return replace(self, knots=np.interp(even, self.ranks, self.positions) if even_ranks else even)
 
     def __call__(self, features: np.ndarray, extrapolate: bool) -> np.ndarray:
         """(n, terms). Each term is 1 at one knot after the first, and 0 at the others."""
@@ -123,7 +122,7 @@ class Basis:
             )
             size = int(np.argmax(np.r_[0, gains.cumsum()]))
             if size and len(spline.nodes) > len(spline.knots) and np.ptp(values):
-                finer.append(spline.with_terms(max(size + least, len(spline.knots))))
+                finer.append(spline.with_terms(max(size + least, len(spline.knots)), even_ranks=False))
         return replace(self, finer=tuple(finer))
 
 

@@ -67,7 +67,8 @@ class Held:
             untreated = at.inverse(given) if query.reverse else given
             before = at.rank(untreated)
             after = self._rank_at(self._level_at(before, query.reverse), not query.reverse)
-            moved = untreated + (at.untreated(after) - at.untreated(before))
+            beyond = untreated - np.clip(untreated, at.table[:, :1], at.table[:, -1:])
+            moved = at.untreated(after) + beyond
             return at.matched(query, moved if query.reverse else at.curve(moved))
         if query.kind == "mean":
             outcomes = self._means()[..., None]

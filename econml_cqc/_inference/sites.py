@@ -67,20 +67,27 @@ class ArmAtSites:
             raise ValueError("This fit has no intervals. Refit with inference='auto'.")
         return self.errors
 
-    def tails(self, estimate: CDFs) -> tuple[np.ndarray, np.ndarray | float]:
+    def tails(self, estimate: CDFs) -> tuple[np.ndarray, np.ndarray]:
         """Where a draw's half rows beyond the outcomes lie: the share of each that is below every
-        threshold, (sites, 2, k); and the factor on their extent past the last, (sites, 2, 1).
+        threshold, (sites, 2, k); and the mean distance past each end, (sites, 2, 1), over which any
+        weight that is left there is spread.
 
-        In a cell the last threshold is the last outcome. Along a surface, ν rows would end at about
-        the rank 1/ν, and the surface's own tail goes on from there. The half row passes that tail
-        only as far as rows are seen, or expected, to do so.
+        In a cell the last threshold is the last outcome, and that distance is its own from the
+        median. Along a surface, ν rows would end at about the rank 1/ν, and the surface's tail goes
+        on from there. The distance is then the length of that tail, unless rows are seen, or
+        expected, to pass its end.
         """
+        n_sites, rows = len(self.rows), self.rows[:, None]
+        from_median = estimate.ends - estimate.quantile(np.full((n_sites, 1, 1), 0.5))
         if self.last_rank is None:
-            return np.broadcast_to([[1.0], [0.0]], (len(self.rows), 2, self.offset.shape[1])), 1.0
-        ranks, rows = np.sort(self.offset, axis=1), self.rows[:, None]
+            return np.broadcast_to([[1.0], [0.0]], (n_sites, 2, self.offset.shape[1])), from_median
+        ranks = np.sort(self.offset, axis=1)
         spread = np.stack([rows * ranks, 1 - rows * (1 - ranks)], axis=1).clip(0, 1)
         passing = np.maximum(np.abs(estimate.levels[:, [1, -2], 0] - [0, 1]), self.last_rank)
-        return spread, np.minimum(rows * passing, 1)[..., None]
+        last = np.abs([0, 1] - np.minimum(1 / rows, 0.5))[..., None]
+        tail = estimate.ends - CDFs.of(estimate.values, ranks, None).quantile(last)
+        seen = from_median * np.minimum(rows * passing, 1)[..., None]
+        return spread, np.where(np.abs(seen) > np.abs(tail), seen, tail)
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -198,12 +205,10 @@ class Sites:
         own, centre, random = self.arms[arm], self.estimate(arm), multipliers()
         sides = tails * np.array([[lean <= 0], [lean >= 0]])
         beyond = sides * random.beyond / own.rows[:, None, None]
-        spread, unseen = own.tails(centre)
+        spread, distance = own.tails(centre)
         known = own.offset, own.numerator, own.bucket_errors.moves(self.basis), self.inflation
         levels = drawn_levels(*known, self.denominator.draws, own.order, beyond, spread, lean)
-        median = centre.quantile(np.full((len(self), 1, 1), 0.5))
-        extent = tails * unseen * random.extent[arm ^ self.swapped]
-        ends = centre.ends + (centre.ends - median) * extent
+        ends = centre.ends + tails * distance * random.extent[arm ^ self.swapped]
         ends = np.clip(ends, *own.bounds) if own.scale is None else ends
         return CDFs(centre.values, ends, levels, own.scale)
 
@@ -273,6 +278,9 @@ class Sites:
         given = first.unfolded(query.values)
         # Beyond the last threshold the effect is carried on unchanged; its slope is anyone's guess.
         excess = given - np.clip(given, first.values[:, :1], first.values[:, -1:])
+        if first.scale is not None:  # a surface has a guess: its slope over the whole range
+            widths = [np.ptp(cdfs.values, axis=1, keepdims=True) for cdfs in (first, second)]
+            excess = excess * widths[1] / np.maximum(widths[0], 1e-300)
         match = second.folded(second.quantile(first.cdf(given)) + slope * excess[..., None])
         match = np.clip(match, *self.arms[not query.reverse].bounds)
         return np.broadcast_to(asked, match.shape), match

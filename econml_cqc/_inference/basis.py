@@ -53,7 +53,9 @@ class ColumnSpline:
         if len(self.nodes) <= n_terms + 1:
             return replace(self, knots=self.positions)
         even = np.linspace(0, 1, n_terms + 1)
-        return replace(self, knots=np.interp(even, self.ranks, self.positions) if even_ranks else even)
+        return replace(
+            self, knots=np.interp(even, self.ranks, self.positions) if even_ranks else even
+        )
 
     def __call__(self, features: np.ndarray, extrapolate: bool) -> np.ndarray:
         """(n, terms). Each term is 1 at one knot after the first, and 0 at the others."""
@@ -122,7 +124,9 @@ class Basis:
             )
             size = int(np.argmax(np.r_[0, gains.cumsum()]))
             if size and len(spline.nodes) > len(spline.knots) and np.ptp(values):
-                finer.append(spline.with_terms(max(size + least, len(spline.knots)), even_ranks=False))
+                finer.append(
+                    spline.with_terms(max(size + least, len(spline.knots)), even_ranks=False)
+                )
         return replace(self, finer=tuple(finer))
 
 

@@ -99,7 +99,7 @@ def drawn_levels(
         offset: (sites, k).
         numerator: (sites, k).
         moves: (sites, k, draws).
-        inflation: (sites,).
+        inflation: (sites, k).
         denominator: (sites, draws).
         order: (sites, k): the columns, by increasing threshold.
         beyond: (sites, 2, draws): the weight that is added in each tail.
@@ -131,11 +131,11 @@ def _drawn_levels(
     size, draws = moves.shape[1:]
     zero, one = np.float32(0), np.float32(1)
     for site in range(len(out)):
-        levels, factor, divide = out[site], inflation[site], reciprocal[site]
+        levels, divide = out[site], reciprocal[site]
         for k in range(size):
             column = order[site, k]
             base, top, move = offset[site, column], numerator[site, column], moves[site, column]
-            level = levels[k + 1]
+            level, factor = levels[k + 1], inflation[site, column]
             for d in range(draws):
                 level[d] = at_most(at_least(base + (top + factor * move[d]) * divide[d], zero), one)
         if lean:

@@ -23,7 +23,6 @@ _SPREAD_RANGE = (0.1, 10.0)
 only weighs the rows, so this bound costs at most some efficiency."""
 LAST_RANK = float(tables.ASKED_LEVELS[0])
 """The share of a distribution that lies beyond each end of its table."""
-BANDWIDTH = 4.0
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ class Grid:
         error is smoothed, so the bias is a small part of that error, and vanishes as ν grows.
         """
         inner = self.ranks[1:-1]
-        z, bandwidth = ndtri(inner), (BANDWIDTH / self.local_rows) ** (1 / 3)
+        z, bandwidth = ndtri(inner), (4 / self.local_rows) ** (1 / 3)
         density, gaps = np.exp(-(z**2) / 2), z - z[:, None]
         kernel = np.exp(-((gaps / bandwidth) ** 2) / 2) * np.gradient(z)
         weight = kernel * density**2 / (inner * (1 - inner))

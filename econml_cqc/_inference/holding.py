@@ -13,7 +13,7 @@ import numpy as np
 
 from econml_cqc._inference.answers import Z95
 from econml_cqc._inference.cdfs import CDFs
-from econml_cqc._inference.projection import Projection
+from econml_cqc._inference.projection import PooledVariance, Projection
 from econml_cqc._nuisance import table as tables
 from econml_cqc._numeric.compiled import kernel, plain
 from econml_cqc._surface.query import Query
@@ -30,11 +30,7 @@ FINE_RANKS = tables.tail_dense(np.linspace(0, 1, 201))
 class Tolerances:
     """Variances of the corrections. Each pair is for the earlier arm, then for the arms' gap."""
 
-    in_x: np.ndarray
-    """(2, terms, terms): V, where the variance at x and the rank u is by_rank(u)·b(x)ᵀ·V·b(x).
-    Pooled in this way, it is steady in the tails, where few rows near one x would give it."""
-    by_rank: np.ndarray
-    """(2, ranks)."""
+    of_ranks: tuple[PooledVariance, ...]
     of_means: np.ndarray
     """(2, terms, terms)."""
     of_denominator: np.ndarray | None
@@ -123,7 +119,7 @@ class Held:
         """(2, n, ranks): each arm's CDF at the surface's quantiles. It may leave [0, 1]."""
         ranks, tolerances = self.projection.grid.ranks, self.tolerances
         by_arm = [self._basis @ terms[:, : len(ranks)] for terms in self.projection.cdfs]
-        variance = self._variance(tolerances.in_x)[..., None] * tolerances.by_rank[:, None]
+        variance = np.array([pooled.at(self._basis) for pooled in tolerances.of_ranks])
         excess = _excess(np.diff(by_arm, axis=0, prepend=0), variance)
         excess[1] *= tolerances.holds_effect
         return np.sort(ranks + excess.cumsum(axis=0) * self.denominator[1][:, None], axis=2)

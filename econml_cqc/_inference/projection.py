@@ -22,10 +22,34 @@ from econml_cqc._surface.surface import SurfaceAt
 
 
 @dataclass(frozen=True)
+class PooledVariance:
+    """The variance of N at x and the k-th threshold, as by_rank[k]·b(x)ᵀ·in_x·b(x).
+
+    In a tail, few of the rows near one x pass a threshold, so their own variance is erratic, and is
+    least just when the estimate is furthest out. Pooled over x and over ranks, it is steady.
+    """
+
+    in_x: np.ndarray
+    by_rank: np.ndarray
+
+    @classmethod
+    def of(cls, errors: np.ndarray, gram: np.ndarray) -> "PooledVariance":
+        """From errors (terms, thresholds, buckets), and G."""
+        by_rank = np.sum(errors * np.tensordot(gram, errors, 1), axis=(0, 2))
+        flat = errors.reshape(len(gram), -1)
+        return cls(flat @ flat.T, by_rank / max(by_rank.sum(), 1e-300))
+
+    def at(self, basis: np.ndarray) -> np.ndarray:
+        """(n, thresholds)."""
+        return np.maximum(np.vecdot(basis @ self.in_x, basis), 0)[:, None] * self.by_rank
+
+
+@dataclass(frozen=True)
 class ProjectionErrors:
     """Each is G⁻¹ times a sum, with the buckets along its last axis."""
 
     cdfs: tuple[BucketErrors, ...]
+    pooled: tuple[PooledVariance, ...]
     means: np.ndarray
     """(2, terms, buckets)."""
     denominator: np.ndarray | None
@@ -63,6 +87,7 @@ class Projection:
                 scale=at.surface.unfolded[arm],
                 bounds=at.surface.unfolded[arm].bounds,
                 last_rank=LAST_RANK,
+                least_variance=errors.pooled[arm].at(basis),
             )
             for arm in (0, 1)
         ]

@@ -10,7 +10,7 @@ from econml_cqc._inference.basis import Basis
 from econml_cqc._inference.buckets import Batch, small_sample_factor
 from econml_cqc._inference.grid import Grid
 from econml_cqc._inference.holding import Tolerances
-from econml_cqc._inference.projection import Projection, ProjectionErrors
+from econml_cqc._inference.projection import PooledVariance, Projection, ProjectionErrors
 from econml_cqc._inference.sites import BucketErrors
 from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._rows.store import SMALL_SHARD, RowStore
@@ -114,6 +114,7 @@ class ProjectionSums:
         squares = inverse_gram[:, coarse] @ sums["squares"] @ inverse_gram[coarse]
         kept = ProjectionErrors(
             tuple(BucketErrors(errors[:, arm].astype(np.float32)) for arm in arms),
+            tuple(PooledVariance.of(errors[:, arm], gram) for arm in arms),
             of_means,
             of_denominator,
             parts[:, _INVERSE].transpose(1, 0, 2).copy(),
@@ -131,10 +132,8 @@ class ProjectionSums:
         factor = noise * small_sample_factor(weights[:, _INVERSE].T)
         by_arm = [errors[:, arm][:, :n_ranks] for arm in arms]
         of_ranks = factor * np.diff(by_arm, axis=0, prepend=0)
-        by_rank = np.array([np.sum(e * np.tensordot(gram, e, 1), axis=(0, 2)) for e in of_ranks])
         return projection, Tolerances(
-            in_x=_square(of_ranks.reshape(2, len(gram), -1)),
-            by_rank=by_rank / np.maximum(by_rank.sum(axis=1, keepdims=True), 1e-300),
+            of_ranks=tuple(PooledVariance.of(part, gram) for part in of_ranks),
             of_means=_square(factor * of_means),
             of_denominator=None if of_denominator is None else _square(factor * of_denominator),
             mean_shifts=sums["means"][:2] / (sums["means"][2] or np.inf),

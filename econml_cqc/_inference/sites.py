@@ -56,10 +56,18 @@ class ArmAtSites:
     bounds: tuple[float, float]
     last_rank: float | None = None
     """Where the thresholds are a surface's quantiles: the share that it puts past each end."""
+    least_variance: np.ndarray | None = None
+    """(sites, k): errors with less are scaled up to this."""
 
     def take(self, sites: slice) -> "ArmAtSites":
-        names = ("thresholds", "offset", "numerator", "rows")
-        return replace(self, **{name: getattr(self, name)[sites] for name in names})
+        names = ("thresholds", "offset", "numerator", "rows", "least_variance")
+        arrays = {name: array for name in names if (array := getattr(self, name)) is not None}
+        return replace(self, **{name: array[sites] for name, array in arrays.items()})
+
+    def raising(self, variance: np.ndarray) -> np.ndarray:
+        """(sites, k): the factor that brings errors of this variance up to the least."""
+        least = 0.0 if self.least_variance is None else self.least_variance
+        return np.sqrt(np.maximum(least / np.maximum(variance, 1e-30), 1))
 
     @property
     def bucket_errors(self) -> BucketErrors:
@@ -206,7 +214,9 @@ class Sites:
         sides = tails * np.array([[lean <= 0], [lean >= 0]])
         beyond = sides * random.beyond / own.rows[:, None, None]
         spread, distance = own.tails(centre)
-        known = own.offset, own.numerator, own.bucket_errors.moves(self.basis), self.inflation
+        moves = own.bucket_errors.moves(self.basis)
+        factors = self.inflation[:, None] * own.raising(np.vecdot(moves, moves) / DRAWS)
+        known = own.offset, own.numerator, moves, factors
         levels = drawn_levels(*known, self.denominator.draws, own.order, beyond, spread, lean)
         ends = centre.ends + tails * distance * random.extent[arm ^ self.swapped]
         ends = np.clip(ends, *own.bounds) if own.scale is None else ends
@@ -238,6 +248,7 @@ class Sites:
         along = np.where(is_passed(end, values), 1.0, along)[..., None]
         positive = self.denominator.positive[:, None, None]
         errors = np.tensordot(self.basis.astype(np.float32), own.bucket_errors.sums, 1)
+        errors *= own.raising(np.vecdot(errors, errors))[..., None]
         if self.denominator.errors is not None:
             errors = errors - own.numerator[..., None] / positive * self.denominator.errors[:, None]
         errors = errors * (self.inflation[:, None, None] / positive)

@@ -20,6 +20,9 @@ _MOST_LATTICE_VALUES, _FEWEST_LATTICE_TIES, _LATTICE_SHARE = 400, 3, 0.8
 """Outcomes are counts or scores if, beside the largest tie, most of them repeat. Conventional."""
 _WIDEST_TIE, _LEAST_SHARE_OF_SD = 4, 20
 """Bounds for outcomes that are nearly all tied: on a tie's width, and on the scale."""
+_FEWEST_AT_A_CEILING = 9
+"""Were the greatest of some counts no ceiling, a tail that falls fourfold at each step would put a
+third as many rows beyond it. By the rule of three, nine there and none beyond rule that out."""
 _SAME_VALUE = 1e-6
 # What is left of a tie's interval for a model that cannot see within it.
 _NARROW = 1e-4
@@ -177,6 +180,7 @@ def build_scales(outcome: np.ndarray, arm: np.ndarray, n_arms: int) -> tuple[Out
     widths = np.where(isolated, gaps[common], natural)
     if lattice:
         widths[0] = gaps[1]
+    ceiling = distinct[-1] if counts[-1] >= _FEWEST_AT_A_CEILING else np.inf
     scales = []
     for own in range(n_arms):
         keep = isolated | present[own]
@@ -189,7 +193,7 @@ def build_scales(outcome: np.ndarray, arm: np.ndarray, n_arms: int) -> tuple[Out
         lowest, highest = in_arm.min(), in_arm.max()
         low = lowest if lowest in values and (not lattice or lowest == distinct[0]) else -np.inf
         high = highest if highest in values[~isolated[keep]] else np.inf
-        bounds = (distinct[0] if lattice else low, high)
+        bounds = (distinct[0], ceiling) if lattice else (low, high)
         scales.append(
             OutcomeScale(centre, scale, values, tops - width, tops, isolated[keep], below, bounds)
         )

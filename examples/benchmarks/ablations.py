@@ -5,13 +5,12 @@ without it, or if the worst of 20 fixed points is covered less often.
 """
 
 from contextlib import ExitStack
-from dataclasses import astuple, replace
+from dataclasses import astuple
 from functools import cache, partial
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from econml_cqc._surface.response import debiased_response
 from points import fixed_points
 from scipy import stats
 from scipy.special import expit, ndtr, ndtri
@@ -19,8 +18,7 @@ from sklearn.dummy import DummyRegressor
 from study import arguments, header, repeat, row
 
 from econml_cqc import CQCLearner
-from econml_cqc.models._groups import INCLUSION, KEPT
-from econml_cqc.solvers.adaptive import _inverse_covariance
+from econml_cqc.models._groups import INCLUSION
 
 FRESH = 60
 MEAN_LEVELS = (np.arange(400)[None] + 0.5) / 400
@@ -78,10 +76,6 @@ PROBLEMS["wrong model"] = (3000, 2, lambda x, u, a: 8 * x[0] + (0.3 + x[1]) * nd
 PROBLEMS["large corner"] = (40_000, *PROBLEMS["corner"][1:])
 
 
-def without(**changes):
-    return lambda *arguments: replace(debiased_response(*arguments), **changes)
-
-
 HALVED = type(INCLUSION)(*np.divide(astuple(INCLUSION), 2))
 GENERAL = ["many columns", "skewed", "t"]
 # What is set in each one's place, and its problems.
@@ -99,72 +93,42 @@ MECHANISMS = {
         ["skewed", "zeros"],
     ),
     "curves that run on along a column's tail": (
-        {"_splines._long_tails": lambda ordered: (False, False)},
+        {"_numeric.splines._long_tails": lambda ordered: (False, False)},
         ["wide column"],
     ),
     "winsorised columns in the propensity": (
         {"_nuisance.scaler.Scaler.winsorising": lambda self, covariates: self},
         ["wide column"],
     ),
-    "winsorised outliers": ({"_arrays._OUTLIER_GAP": 1e12}, ["typo"]),
+    "winsorised outliers": ({"_numeric.arrays._OUTLIER_GAP": 1e12}, ["typo"]),
     "winsorised residuals in the nuisances": (
         {"_nuisance.regression._CUTOFF_MULTIPLE": 1e12},
         ["wild", "t"],
     ),
     "winsorised residuals in the search": ({"_surface.structure._WINSORISED": 1.0}, ["wild step"]),
     "Anderson mixing": ({"solvers.adaptive._MEMORY": 1}, ["heaped", "wrong model"]),
-    "model averaging": ({"_shrinkage._MOST_DROPPED": 0}, ["twin columns", "skewed"]),
+    "model averaging": ({"_numeric.shrinkage._MOST_DROPPED": 0}, ["twin columns", "skewed"]),
     "limited translation": ({"solvers.adaptive._TRANSLATION": 1e12}, ["levels"]),
     "the observed covariance in the weights": (
         {"solvers.adaptive._MOST_TRUST": 0.0},
         ["few clusters", "wrong model"],
     ),
-    "the doubly robust Hessian": (
-        {"_surface.response._HESSIAN_LIMITS": (0, 0)},
-        ["wrong model"],
-    ),
     "calibrated ranks": (
         {"_surface.reference.calibrated": lambda trained, store: trained},
         ["wrong model"],
     ),
-    "rounding counts down": ({"_surface.comparator._ROUNDING_DOWN": 0}, ["counts"]),
+    "rounding counts down": ({"_surface.surface._ROUNDING_DOWN": 0}, ["counts"]),
     "half of each inclusion probability": (
         {"models.adaptive.INCLUSION": HALVED, "models._groups.INCLUSION": HALVED},
         GENERAL,
     ),
-    "the factor 1 + 3d/ν": ({"_scores.moments._RESIDUAL_SHRINKAGE": 0}, ["few clusters"]),
-    "the leverage on S": (
-        {
-            "solvers.adaptive._inverse_covariance": lambda *given: (
-                _inverse_covariance(*given)[0],
-                0.0,
-            )
-        },
-        ["few clusters"],
+    "holding the estimate near the corrected distributions": (
+        {"_inference.holding.HELD_WITHIN": 1e12},
+        ["curves", "wrong model"],
     ),
-    "widening to the model-based covariance": (
-        {"_surface.sandwich.debiased_response": without(widening_share=0.0)},
-        GENERAL,
-    ),
-    "a further 5/n in that covariance": (
-        {"_surface.response.KEPT": replace(KEPT, in_a_width=0.0)},
-        ["many columns", "t"],
-    ),
-    "the variance between knots": (
-        {"models.curves.CurveForm.interpolation_error": lambda self, theta, y0: 0 * y0},
-        ["large corner"],
-    ),
-    "the variance at a box's edge": (
-        {"_inference.linearisation._edge_error": lambda _, query: np.zeros(query.values.size)},
+    "the widening at a box's edge": (
+        {"_inference.along_surface.AlongSurface._across_edges": lambda _, query, draws: draws},
         ["step"],
-    ),
-    "the variance of unselected terms": (
-        {"models.base.Structure.unseen": lambda *_: 0.0},
-        ["curves"],
-    ),
-    "rank errors that vary with x": (
-        {"_surface.sandwich.regress_ranks": lambda *_: None},
-        ["wrong model", "curves"],
     ),
 }
 

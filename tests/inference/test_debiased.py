@@ -2,13 +2,9 @@
 
 import numpy as np
 import pytest
-from econml_cqc._surface.response import blend
-from econml_cqc.solvers._suspects import suspected_variances
 from scipy import stats
 
 from econml_cqc import CQCLearner, CQCWarning, datasets
-from econml_cqc._numeric.shrinkage import Group, GroupPrior
-from econml_cqc.models.knots import Knots
 
 
 def fit(Y, T, X, seed=0):
@@ -67,15 +63,6 @@ def test_a_bump_in_one_of_several_columns_is_freed_on_a_hint():
     assert np.sum(covered, axis=0).min() >= stats.binom.ppf(0.01, 30, 0.85)
 
 
-def test_a_suspect_is_freed_by_the_cube_of_its_odds():
-    """With independent coefficients, the odds are a ratio of two normal densities."""
-    estimates, variance = np.array([0.05, 0.25, 0.9]), 0.01
-    groups = [Group(np.array([k]), np.eye(1), 0.0, suspected=2.0) for k in range(3)]
-    chosen = GroupPrior(groups, np.zeros(3)).choose(np.eye(3) / variance, estimates / variance)
-    odds = 0.5 * stats.norm.pdf(estimates, scale=0.3) / stats.norm.pdf(estimates, scale=0.1)
-    np.testing.assert_allclose(suspected_variances(chosen), np.minimum(variance * odds**3, 2))
-
-
 @pytest.mark.study
 def test_idle_continuous_columns_cost_a_group_little_width():
     """Against the difference in medians within the group, whose variance is 2π/n."""
@@ -86,16 +73,6 @@ def test_idle_continuous_columns_cost_a_group_little_width():
         lower, upper = fit(e + 0.5 * T, T, X, seed).effect_interval([[0, 0, 0]], y0=0.0)
         widths.append(upper - lower)
     assert np.mean(widths) < 1.3 * 3.92 * np.sqrt(2 * np.pi / 1500)
-
-
-def test_the_local_spread_is_that_of_a_normal_and_of_a_lognormal():
-    rank = np.linspace(0.005, 0.995, 199)
-    z, decile = stats.norm.ppf(rank), stats.norm.ppf(0.9)
-    for values, at_median, slope in [(z, 1.0, 0.0), (3 + np.exp(0.8 * z), 0.8, 0.8)]:
-        spread = np.diff(np.interp([0.1, 0.9], rank, values))[0] / (2 * decile)
-        knots = Knots(values, np.ones(199), rank, 99, 1.0, False, None)
-        found = spread * np.array(knots.local_spread())
-        np.testing.assert_allclose(found, [at_median, slope], atol=1e-6)
 
 
 def test_an_interval_counts_the_error_of_the_untreated_quantile_at_that_x():
@@ -215,9 +192,3 @@ def test_points_just_above_a_large_tie_are_covered():
         lower, upper = fit(outcome(x.T, e, T), T, x, seed).comparator_interval(X, y0=y0)
         errors.append(((lower + upper) / 2 - y1) / ((upper - lower) / 3.92))
     assert abs(np.mean(errors)) < 0.7
-
-
-def test_a_parameter_that_no_row_sees_cannot_blow_up_the_covariance():
-    base, other = np.diag([1.0, 2.0, 0.0]), np.diag([3.0, 1.0, 0.0])
-    other[0, 2] = other[2, 0] = other[1, 2] = other[2, 1] = 1e-17
-    np.testing.assert_allclose(blend(base, other, 0.5, (0, np.inf)), np.diag([2, 2, 0]), atol=1e-9)

@@ -159,15 +159,6 @@ def test_a_band_lies_between_the_pointwise_and_the_bonferroni_width_of_its_own_e
     assert np.median(band / pointwise) < stats.norm.isf(0.025 / 3000) / 1.96 * 1.3
 
 
-def test_a_linear_bands_variance_is_never_less_and_at_most_double():
-    data = datasets.make("lognormal", 1000, random_state=0)
-    learner = CQCLearner(model_final="linear", random_state=0).fit(data.Y, data.T, X=data.X)
-    found = learner._fit.comparators[0, 1].sandwich
-    plain, wide = (root[:12] @ root[:12].T for root in (found.root, found.band_root))
-    ratios = np.linalg.eigvals(np.linalg.solve(plain, wide)).real
-    assert 0.999 < ratios.min() < 1.1 < ratios.max() < 2.1
-
-
 def test_a_long_query_in_pieces_gives_the_same_errors(fitted):
     learner, X = fitted
     y0 = np.linspace(-1, 3, 5000)

@@ -4,7 +4,7 @@ Trees fit a weak interaction only in part. If both the propensity and the outcom
 part of the same one, the estimate is biased by the product of the two. A term fits it whole.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -28,6 +28,7 @@ _SHAPES: tuple[Callable[[np.ndarray], np.ndarray], ...] = (
     *(lambda z, k=k: np.cos(k * np.pi * ndtr(z)) for k in range(1, 6)),
 )
 """Of a standardised column. Stored fits hold their positions, so add only at the end."""
+SMOOTH_SHAPES = (0, 5, 6, 7, 8, 9)
 _SCANNED_SHAPES, _MOST_SHAPED_COLUMNS = 3, 64
 """The scan's time grows as the square of its factors, so with more columns it tries one shape."""
 _MOST_PAIRS, _MOST_PRODUCTS = 6, 14
@@ -45,68 +46,79 @@ class Products:
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
         """(n, products), from standardised columns."""
-        first, second = (_shaped(data, self.factors[:, k]) - self.centres[:, k] for k in (0, 1))
+        first, second = (shaped(data, self.factors[:, k]) - self.centres[:, k] for k in (0, 1))
         return first * second / self.scales
 
 
 def find_products(
-    data: np.ndarray, score: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
+    data: np.ndarray,
+    score: np.ndarray,
+    weight: np.ndarray,
+    cluster: np.ndarray | None,
+    earlier: Sequence[Products] = (),
 ) -> Products | None:
     """The products that clearly follow a model's `score`: its residuals times their `weight`.
 
     A scan finds the pairs of columns, and each gets the product of its values. Forward selection
-    then adds products of their other shapes.
+    then adds products of their other shapes, and of those of the pairs in `earlier`.
     """
     if data.shape[1] < 2:
         return None
-    n_shapes = np.ones(data.shape[1], np.intp)
-    n_shapes[many_valued(data)] = len(_SHAPES)
+    ranked, n_clear = ranked_pairs(data, score, weight, cluster)
+    known = [tuple(pair) for each in earlier for pair in each.factors[:, :, 0].tolist()]
+    pairs = list(dict.fromkeys([*map(tuple, ranked[:n_clear].tolist()), *known]))[:_MOST_PAIRS]
+    if not pairs:
+        return None
+    n_shapes = _count_shapes(data)
     factors = np.array(
         [
             [(j, first), (k, second)]
-            for j, k in _clear_pairs(data, n_shapes, score, weight, cluster)
+            for j, k in pairs
             for first, second in product(range(n_shapes[j]), range(n_shapes[k]))
         ]
     )
-    if not len(factors):
-        return None
     distinct, place = np.unique(factors.reshape(-1, 2), axis=0, return_inverse=True)
-    shaped, place = _shaped(data, distinct), place.reshape(-1, 2)
-    centres = shaped.mean(axis=0)
-    shaped -= centres
-    values = shaped[:, place[:, 0]] * shaped[:, place[:, 1]]
-    plain = ~factors[:, :, 1].any(axis=1)
+    singles, place = shaped(data, distinct), place.reshape(-1, 2)
+    centres = singles.mean(axis=0)
+    singles -= centres
+    values = singles[:, place[:, 0]] * singles[:, place[:, 1]]
+    plain = np.array([not (f or g or (j, k) in known) for (j, f), (k, g) in factors.tolist()])
     taken = _forward_selection(values, plain, score, weight, cluster)
     if not taken:
         return None
     return Products(factors[taken], centres[place[taken]], values[:, taken].std(axis=0))
 
 
-def _shaped(data: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def shaped(data: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """(n, factors), where each factor is a column and a shape."""
     values = np.empty((len(factors), len(data)))
     for row, (column, shape) in zip(values, factors, strict=True):
         row[:] = _SHAPES[shape](data[:, column])
     return values.T
 
 
-def _clear_pairs(
-    data: np.ndarray,
-    n_shapes: np.ndarray,
-    score: np.ndarray,
-    weight: np.ndarray,
-    cluster: np.ndarray | None,
-) -> np.ndarray:
-    """(pairs, 2): the columns of those whose best product passes Bonferroni's bound."""
-    d = len(n_shapes)
-    scanned = np.minimum(n_shapes, _SCANNED_SHAPES if d <= _MOST_SHAPED_COLUMNS else 1)
+def ranked_pairs(
+    data: np.ndarray, score: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
+) -> tuple[np.ndarray, int]:
+    """(pairs, 2): pairs of columns, by their best product's χ²; and how many of them pass
+    Bonferroni's bound."""
+    d = data.shape[1]
+    scanned = np.minimum(_count_shapes(data), _SCANNED_SHAPES if d <= _MOST_SHAPED_COLUMNS else 1)
     factors = np.array([(column, shape) for column in range(d) for shape in range(scanned[column])])
-    shaped, column = _shaped(data, factors), factors[:, 0]
-    z = product_scores(shaped - shaped.mean(axis=0), score, weight, cluster)
+    values, column = shaped(data, factors), factors[:, 0]
+    z = product_scores(values - values.mean(axis=0), score, weight, cluster)
     tried, firsts = column[:, None] < column, np.flatnonzero(factors[:, 1] == 0)
     squares = tried * np.nan_to_num(z) ** 2
     best = np.maximum.reduceat(np.maximum.reduceat(squares, firsts, axis=0), firsts, axis=1)
-    clear = best > clear_evidence(tried.sum())
-    return np.argwhere(clear)[np.argsort(-best[clear], kind="stable")[:_MOST_PAIRS]]
+    pairs = np.argwhere(best > 0)[np.argsort(-best[best > 0], kind="stable")]
+    return pairs, int(np.sum(best > clear_evidence(tried.sum())))
+
+
+def _count_shapes(data: np.ndarray) -> np.ndarray:
+    """(columns,): a column with two values has one shape."""
+    counts = np.ones(data.shape[1], np.intp)
+    counts[many_valued(data)] = len(_SHAPES)
+    return counts
 
 
 def _forward_selection(

@@ -87,7 +87,7 @@ class Scaler:
         self, data: np.ndarray, score: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
     ) -> "Scaler | None":
         """With any products that a model of `data`, this scaler's output, has clearly missed."""
-        products = find_products(data[:, : self.width], score, weight, cluster)
+        products = find_products(data[:, : self.width], score, weight, cluster, self.products)
         return products and replace(self, products=(*self.products, products))
 
     def __call__(self, covariates: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ def fit_nuisances(
     most = options.repetitions or seed_noise.most_repeats(len(sample))
     noise = _noise_of_one_pass(first, sample, watch, assemble) if automatic else np.inf
     if automatic and (noise <= seed_noise.TOLERATED_NOISE or most == 1):
-        return replace(sample, seed_noise=noise).shared_with(models)
+        return _with_noise(sample, models, noise)
 
     whole, *batches = (_Combined(options.aggregate) for _ in range(1 + min(most, _BATCHES)))
     whole.add(first.predictions)
@@ -107,7 +107,7 @@ def fit_nuisances(
         noise = seed_noise.noise_between_batches([*terms.values()], sizes, watch(sample).stderr)
         if automatic and noise <= seed_noise.TOLERATED_NOISE:
             break
-    return replace(sample, seed_noise=noise).shared_with(models)
+    return _with_noise(sample, models, noise)
 
 
 def _can_redraw(sample: Sample, options: Options) -> bool:
@@ -115,6 +115,10 @@ def _can_redraw(sample: Sample, options: Options) -> bool:
     cv = options.cv
     dealt = cv == "auto" if isinstance(cv, str) else isinstance(cv, Integral) and int(cv) > 1
     return dealt and (sample.has_x or sample.has_w)
+
+
+def _with_noise(sample: Sample, models: CrossFit, noise: float) -> tuple[Sample, CrossFit]:
+    return replace(sample, seed_noise=noise).shared_with(replace(models, seed_noise=noise))
 
 
 def _noise_of_one_pass(

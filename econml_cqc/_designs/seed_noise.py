@@ -13,6 +13,7 @@ from econml_cqc._designs.base import Design
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Sample
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
+from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import LEVELS, trapezoid_weights
 from econml_cqc._nuisance.weights import by_cluster
@@ -20,6 +21,8 @@ from econml_cqc._numeric.arrays import spaced_rows, weighted_quantile
 
 TOLERATED_NOISE = 0.15
 """It widens an interval by 1%, and two seeds then seldom differ by 0.4 standard errors."""
+_MATERIAL_NOISE = 0.5
+"""It widens an interval by 12%."""
 _MOST_REPEATS, _MOST_ROWS_IN_ALL = 20, 100_000
 _WATCHED_LEVELS = np.array([0.25, 0.5, 0.75])
 
@@ -27,6 +30,28 @@ _WATCHED_LEVELS = np.array([0.25, 0.5, 0.75])
 def most_repeats(n_rows: int) -> int:
     """The cap of `mc_iters="auto"`. It bounds the time, and so is lower in large data."""
     return int(np.clip(_MOST_ROWS_IN_ALL // n_rows, 1, _MOST_REPEATS))
+
+
+def describe(models: CrossFit, options: Options) -> list[str]:
+    """The summary's line, if the noise was measured."""
+    if not models.seed_noise:
+        return []
+    capped = options.repetitions is None and models.seed_noise > TOLERATED_NOISE
+    return [
+        f"Repeats of the split: {len(models.models)}{', the most that is automatic' * capped}; "
+        f"the seed moves an estimate by about {models.seed_noise:.2f} standard errors"
+    ]
+
+
+def warning(models: CrossFit, options: Options) -> list[str]:
+    if options.repetitions is not None or models.seed_noise <= _MATERIAL_NOISE:
+        return []
+    return [
+        f"The seed matters: mc_iters='auto' stopped at its cap of {len(models.models)}, and "
+        f"another random_state would still move an estimate by about {models.seed_noise:.1f} "
+        "standard errors. The intervals allow for that. Pass a larger mc_iters, or restrict the "
+        "data to where the arms overlap."
+    ]
 
 
 class WatchedTerms(NamedTuple):

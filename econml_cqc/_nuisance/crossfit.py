@@ -49,6 +49,8 @@ class CrossFit:
 
     models: list[list[NuisanceModels]]
     scores: list[list[tuple[float, float]]]
+    seed_noise: float = 0.0
+    """As in the sample, which a fit may not keep. It is 0 where it was not measured."""
 
     @property
     def all_models(self) -> list[NuisanceModels]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from econml.utilities import Summary
 
+from econml_cqc._designs import seed_noise
 from econml_cqc._designs.changes_report import ChangesReport
 from econml_cqc._designs.limits import Listing
 from econml_cqc._fitting.pipeline import Fit
@@ -138,7 +139,11 @@ def _heading(fit: Fit) -> list[str]:
     ]
     for arm, model in zip(schema.arms, info.distribution_models, strict=True):
         lines.append(f"Distribution under {arm}: {model}")
-    return [*lines, f"Comparator: {info.final_model}"]
+    return [
+        *lines,
+        *seed_noise.describe(fit.models, fit.options),
+        f"Comparator: {info.final_model}",
+    ]
 
 
 def _effective_sizes(fit: Fit) -> list[str]:

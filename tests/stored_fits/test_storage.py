@@ -120,7 +120,9 @@ def questioned_fits():
     skipped = ("before_and_after", "fit_dataset")
     made = {name: make() for name, (make, _) in kinds.KINDS.items() if not name.startswith(skipped)}
     return made | {
-        "before_and_after, continuous X": CQCDiD(**settings).fit(Y, T, post=post, X=X, W=W),
+        "before_and_after, continuous X": CQCDiD(**settings).fit(
+            Y, T, post=post, X=X, W=W, groups=kinds.clusters(600)
+        ),
         "before_and_after, discrete X": CQCDiD(**settings).fit(Y.round(), T, post=post, X=X > 0.5),
         "linear": kinds.unconfounded(False, model_final="linear"),
     }
@@ -232,8 +234,9 @@ def test_new_fits_of_every_kind_hold_only_declared_records(questioned, tmp_path,
 
 
 def write(path, compress, questioned=True):
-    made = {"fits": fits(), "designs": design_fits(), **more_fits()}
-    made |= {"questioned": questioned_fits()} if questioned else {}
+    """The questioned fits hold every design too, and take far longer to answer."""
+    designs = {"questioned": questioned_fits()} if questioned else {"designs": design_fits()}
+    made = {"fits": fits(), **designs, **more_fits()}
     stored = {
         kind: {name: (fit, ANSWERS[kind](fit)) for name, fit in of_kind.items()}
         for kind, of_kind in made.items()

@@ -17,6 +17,7 @@ def check_estimable(data: Dataset, schema: Schema) -> None:
     if schema.arms_in_treatment:
         _check_arms(data, schema)
     _check_outcome(data.outcome)
+    _check_weights(data.weight)
     for matrix, columns in ((data.modifiers, schema.modifiers), (data.controls, schema.controls)):
         argument = columns.argument
         copy = _find_outcome(matrix, data.outcome)
@@ -84,6 +85,16 @@ def _check_outcome(outcome: np.ndarray) -> None:
     if high - low < MIN_OUTCOME_RANGE:
         raise ValueError(
             f"Y spans only {high - low:.3g}, below the limit of {MIN_OUTCOME_RANGE:g}. Rescale it."
+        )
+
+
+def _check_weights(weight: np.ndarray) -> None:
+    """Scores are held in single precision, where the other rows would round to nothing."""
+    largest = int(weight.argmax())
+    if np.delete(weight, largest).sum() < np.finfo(np.float32).eps * weight[largest]:
+        raise ValueError(
+            "sample_weight gives one row millions of times the weight of all the others together, "
+            "so they would count for nothing. Correct that weight, or cap it."
         )
 
 

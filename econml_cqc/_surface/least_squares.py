@@ -32,7 +32,7 @@ class LeastSquares:
         size = np.cumsum(self.weight[rows])
         along = np.cumsum(self.basis.take(rows, axis=1) * self.weight[rows], axis=1)
         left = np.maximum(size - np.einsum("ij,ij->j", along, along), _LEAST_LEFT * size + 1e-300)
-        explained = np.cumsum(self.residual[rows]) ** 2 / left
+        explained = np.cumsum(self.residual[rows]) ** 2 / np.where(size > 0, left, np.inf)
         variance = np.sum(self._by_unit(self.residual[None]) ** 2) / self.weight.sum()
         return explained / max(variance, 1e-300)
 

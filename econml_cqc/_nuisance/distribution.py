@@ -25,7 +25,7 @@ from econml_cqc._nuisance.forms import (
 )
 from econml_cqc._nuisance.pooling import ArmRows, ArmTrees, choose_trees, grow_trees
 from econml_cqc._nuisance.regression import Regression
-from econml_cqc._nuisance.residuals import Residuals, Transform, count_bins
+from econml_cqc._nuisance.residuals import Residuals, Transform, count_bins, left_out_index
 from econml_cqc._nuisance.scaler import Scaler
 from econml_cqc._nuisance.weights import scaled_to_information, shuffled
 from econml_cqc._numeric.arrays import sample_rows
@@ -95,8 +95,8 @@ class AutoDistribution:
 
     def _with_residuals(self, rows: ArmRows, index: np.ndarray) -> "AutoDistribution":
         residual, spread = (rows.score - index) * self.optimism, None
-        # As if each row had been left out. Bins of a fitted index would learn its overfit again.
-        index = rows.score - residual
+        if self.binned:
+            index = left_out_index(index, rows.score - residual, residual)
         if self.spread_choice is not None:
             spread = self.spread_choice.fit(rows.data, relative_size(residual), rows.weight)
             residual = residual / positive(spread(rows.data))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from econml_cqc._nuisance.regression import Regression, Selector, winsorise
-from econml_cqc._nuisance.residuals import Residuals, Transform, count_bins
+from econml_cqc._nuisance.residuals import Residuals, Transform, count_bins, left_out_index
 from econml_cqc._nuisance.table import LEVELS, trapezoid_weights
 from econml_cqc._numeric.arrays import winsorise_outliers
 
@@ -61,10 +61,12 @@ def choose_form(
         regression, index = selector.choose(score, _INDEX_SCALE)
         may_bin = len(outcome) >= _FEWEST_BINNED_ROWS and _predicts(index, score)
         spreads = _spreads(selector, score - index)
+        fitted = regression.terms.model(regression.start)(data)
+        binned_on = left_out_index(fitted, index, score - index)
         for spread_choice, spread in spreads:
             for binned in (False, True)[: 1 + may_bin]:
                 form = DistributionForm(transform, regression, spread_choice, binned)
-                loss = _held_out_loss(form, outcome, weight, index, spread, judge)
+                loss = _held_out_loss(form, outcome, weight, index, binned_on, spread, judge)
                 losses[form.describe()] = loss
                 parts = binned + (spread_choice is not None) + (not transform.is_linear)
                 candidates[loss * (1 + _PRICE_OF_A_PART * parts)] = form, index
@@ -108,6 +110,7 @@ def _held_out_loss(
     outcome: np.ndarray,
     weight: np.ndarray,
     index: np.ndarray,
+    binned_on: np.ndarray,
     spread: np.ndarray,
     judge: Transform,
 ) -> float:
@@ -117,9 +120,9 @@ def _held_out_loss(
     halves = np.arange(half), np.arange(half, len(outcome))
     for train, test in (halves, halves[::-1])[: 1 + (half < _JUDGED_ROWS)]:
         n_bins = count_bins(len(train)) if form.binned else 1
-        residuals = Residuals.build(index[train], residual[train], weight[train], n_bins)
+        residuals = Residuals.build(binned_on[train], residual[train], weight[train], n_bins)
         test = test[:_JUDGED_ROWS]
-        table = residuals.table(index[test], spread[test], form.transform)
+        table = residuals.table(index[test], spread[test], form.transform, binned_on[test])
         quantiles = np.interp(table[:, _JUDGED_LEVELS].T, judge.outcomes, judge.scores).T
         truth = np.interp(outcome[test], judge.outcomes, judge.scores)
         total += pinball_loss(quantiles, LEVELS[_JUDGED_LEVELS], truth, weight[test])

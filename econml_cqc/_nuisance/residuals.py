@@ -20,6 +20,8 @@ _LAST_OUTCOMES, _WIDEST_TAIL = 3, 0.1
 _ROOT_ROWS_PER_KNOT, _KNOTS = 1.5, (5, 61)
 _ROOT_ROWS_PER_BIN, _BINS, _FEWEST_IN_A_BIN = 6, (2, 24), 10
 """Knots and bins grow as √n, so that the rows in each do too. The factors are conventional."""
+_NEGLIGIBLE_MOVE = 0.05
+"""Of an index, as a share of the residuals' size."""
 _LEAST_SPREAD, _LEAST_RANGE = 1e-6, 1e-3
 
 
@@ -81,11 +83,33 @@ class Residuals:
         floor = RESOLUTION * (ASKED_LEVELS - 0.5)
         return cls(np.array([index[b].mean() for b in bins]), quantiles + floor)
 
-    def table(self, index: np.ndarray, spread: np.ndarray, transform: Transform) -> np.ndarray:
-        position = np.interp(index, self.centres, np.arange(len(self.centres)))
+    def table(
+        self,
+        index: np.ndarray,
+        spread: np.ndarray,
+        transform: Transform,
+        binned_on: np.ndarray | None = None,
+    ) -> np.ndarray:
+        binned_on = index if binned_on is None else binned_on
+        position = np.interp(binned_on, self.centres, np.arange(len(self.centres)))
         out = np.empty((len(index), self.quantiles.shape[1]), np.float32)
         _table(index, spread, position, self.quantiles, transform.scores, transform.outcomes, out)
         return out
+
+
+def left_out_index(fitted: np.ndarray, left_out: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """The index on which to bin residuals: as if each row had been left out, since bins of a fitted
+    index would learn its overfit again.
+
+    Leaving a row out moves its index against its own residual. Among rows whose fitted indexes are
+    alike that is all the variation there is, and bins would sort the residuals themselves. So equal
+    indexes stay equal, and a move too small to matter is not made.
+    """
+    move = left_out - fitted
+    size = np.abs(move).mean() / max(np.abs(residual).mean(), 1e-300)
+    _, tie, counts = np.unique(fitted, return_inverse=True, return_counts=True)
+    share = 1 - _NEGLIGIBLE_MOVE / max(size, _NEGLIGIBLE_MOVE)
+    return fitted + share * (np.bincount(tie, move) / counts)[tie]
 
 
 def count_bins(n_rows: int) -> int:

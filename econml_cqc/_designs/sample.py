@@ -90,6 +90,10 @@ class Sample:
         """The sampling weights, which are 0 outside the population."""
         return self.data.weight if self.selected is None else self.data.weight * self.selected
 
+    def rows_seen_in(self, arm: int) -> np.ndarray:
+        """The rows whose outcomes inform that arm's distribution."""
+        return np.flatnonzero(self.data.arm == arm)
+
     def ranks(self, arm: int, rows: np.ndarray) -> np.ndarray:
         """Of these outcomes of that arm, out of fold. They are uniform if the models are right."""
         if self.own_ranks is not None:

@@ -100,7 +100,8 @@ def summarise_data(design: Design, sample: Sample, schema: Schema, models: Cross
     data, arms = sample.data, range(sample.data.n_arms)
     members = [np.flatnonzero(data.arm == k) for k in arms]
     quantiles = []
-    for rows in members:
+    informing = [sample.rows_seen_in(k) for k in arms]
+    for rows in informing:
         outcome = data.outcome[rows]
         quantiles.append(_percentiles(outcome[spaced_rows(len(rows), _SUMMARISED_ROWS)], outcome))
     shown = [rows[spaced_rows(len(rows), _SUMMARISED_ROWS // len(arms))] for rows in members]
@@ -111,7 +112,7 @@ def summarise_data(design: Design, sample: Sample, schema: Schema, models: Cross
         "outcome_name": schema.outcome_name,
         "treatment_name": schema.treatment_name,
         "adjusted_for": schema.controls.names,
-        "arm_sizes": np.array([len(own) for own in members]),
+        "arm_sizes": np.array([len(rows) for rows in informing]),
         "n_groups": None if data.cluster is None else int(data.cluster.max()) + 1,
         "outcome_quantiles": np.array(quantiles),
         "propensity_counts": np.array(

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._designs.base import Comparison, Design
+from econml_cqc._designs.dose_response import DoseResponse
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
+from econml_cqc._fitting.dose_estimate import DoseEstimate
 from econml_cqc._fitting.scored_rows import ScoredRows
 from econml_cqc._inference.along_surface import AlongSurface
 from econml_cqc._inference.basis import choose_basis, chosen_terms, terms_per_column
@@ -48,6 +50,10 @@ class ScoreSums:
     with_sandwich: bool = False
     known: tuple[Comparison, np.ndarray, SurfaceRows | None] | None = None
     """If the only batch is the sample: its scores, its rows' cells, and the surface at them."""
+
+    @property
+    def n_columns(self) -> int:
+        return self.cells.n_columns + (self.projection.n_columns if self.projection else 0)
 
     def total(self, batch: Batch, n_buckets: int) -> Totals:
         comparison, codes, rows = self.known or self._score(batch.sample)
@@ -91,10 +97,10 @@ class Estimation:
 
     def run(self) -> dict[Pair, "PairEstimate"]:
         pairs = self.design.pairs(self.rows.sample.data.n_arms)
-        estimates = {pair: PairEstimate(self, pair) for pair in pairs}
+        kind: Any = DoseEstimate if isinstance(self.design, DoseResponse) else PairEstimate
+        estimates = {pair: kind(self, pair) for pair in pairs}
         plans = {pair: estimate.plan() for pair, estimate in estimates.items()}
-        parts = [part for plan in plans.values() for part in (plan.cells, plan.projection) if part]
-        n_buckets = count_buckets(sum(part.n_columns for part in parts), self.rows.n_units)
+        n_buckets = count_buckets(sum(plan.n_columns for plan in plans.values()), self.rows.n_units)
         sums = self.rows.total(_EveryPair(plans, n_buckets))
         for pair, estimate in estimates.items():
             estimate.finish(plans[pair], sums[pair])

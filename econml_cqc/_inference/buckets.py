@@ -5,6 +5,7 @@ reweights the buckets. All of a fit's sums share their buckets, and all fits the
 the draws of any two estimates can be added.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -13,6 +14,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from econml_cqc._designs.sample import Sample
+from econml_cqc._rows.store import RowStore
+from econml_cqc._rows.totals import Totals
 
 MOST_UNITS = 2**16
 """Further units are merged at random, which costs a standard error 0.3% of noise."""
@@ -42,6 +45,33 @@ def deal_units(cluster: np.ndarray | None, n_rows: int) -> tuple[np.ndarray, int
 
 def count_buckets(n_columns: int, n_units: int) -> int:
     return min(MOST_BUCKETS if n_columns <= _MOST_COLUMNS else FEWEST_BUCKETS, n_units)
+
+
+def sums_by_bucket(
+    of_rows: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, Totals]],
+    batch: Batch,
+    n_buckets: int,
+    store: RowStore,
+    shard: int,
+) -> Totals:
+    """Each bucket's Σ b·columnsᵀ, as `by_bucket`. From some rows' positions, `of_rows` gives b and
+    the columns, (rows, ..., size) each, and any sums that need no buckets."""
+    bucket = (batch.unit % n_buckets).astype(np.int16)
+
+    def of_shard(some: np.ndarray) -> tuple[np.ndarray, np.ndarray, Totals]:
+        basis, columns, totals = of_rows(some)
+        # The rows come in the order of their buckets, so each bucket is one matrix product.
+        labels, starts = np.unique(bucket[some], return_index=True)
+        starts *= basis[0].size // basis.shape[-1]
+        basis, columns = (factor.reshape(-1, factor.shape[-1]) for factor in (basis, columns))
+        runs = map(slice, starts, np.r_[starts[1:], len(basis)])
+        return labels, np.array([basis[run].T @ columns[run] for run in runs]), totals
+
+    parts = store.map(of_shard, np.argsort(bucket, kind="stable"), size=shard)
+    by_bucket = np.zeros((n_buckets, *parts[0][1].shape[1:]))
+    for labels, sums, _ in parts:
+        by_bucket[labels] += sums
+    return sum((totals for _, _, totals in parts), Totals(by_bucket=by_bucket))
 
 
 class Multipliers(NamedTuple):

@@ -40,16 +40,27 @@ class Grid:
     @classmethod
     def place(cls, at: SurfaceAt, scores: Sequence[CDFScore], local_rows: float) -> "Grid":
         """`at` holds some rows of the population."""
-        size = max(len(tables.LEVELS), int(_RANKS_PER_FOURTH_ROOT * local_rows**0.25))
+        size = _count_ranks(local_rows)
         by_arm = zip(scores, at.surface.unfolded, strict=True)
+        levels = at.surface.reference.levels
         spreads = np.diff(at.folded(at.quantiles(_SPREAD_RANKS))).mean(axis=(1, 2))
         return cls(
             ranks=tables.tail_dense(np.linspace(0, 1, size)),
             corners=tuple(_corners(score, scale, 1 / size) for score, scale in by_arm),
             local_rows=local_rows,
-            typical_spread=max(float(np.median(_central_width(at))), 1e-300),
+            typical_spread=max(float(np.median(_central_width(at.table, levels))), 1e-300),
             stretch=float(spreads[1] / spreads[0]) if spreads[0] > 0 else 1.0,
         )
+
+    @classmethod
+    def for_one(cls, score: CDFScore, scale: OutcomeScale, local_rows: float) -> "Grid":
+        """For a single distribution, whose surface is the score's table."""
+        size, widths = _count_ranks(local_rows), _central_width(score.table, tables.LEVELS)
+        ranks, corners = (
+            tables.tail_dense(np.linspace(0, 1, size)),
+            _corners(score, scale, 1 / size),
+        )
+        return cls(ranks, (corners,), local_rows, max(float(np.median(widths)), 1e-300), 1.0)
 
     @property
     def size(self) -> int:
@@ -76,7 +87,10 @@ class Grid:
 
     def spread(self, at: SurfaceAt) -> np.ndarray:
         """(n,): of the untreated outcome, over that at a typical x."""
-        return np.clip(_central_width(at) / self.typical_spread, *_SPREAD_RANGE)
+        return self.spread_of(at.table, at.surface.reference.levels)
+
+    def spread_of(self, table: np.ndarray, levels: np.ndarray = tables.LEVELS) -> np.ndarray:
+        return np.clip(_central_width(table, levels) / self.typical_spread, *_SPREAD_RANGE)
 
     def smoother(self) -> np.ndarray:
         """(ranks, ranks): averages a correction over neighbouring ranks (Kaplan and Sun, 2017).
@@ -98,9 +112,13 @@ class Grid:
         return smoother
 
 
-def _central_width(at: SurfaceAt) -> np.ndarray:
-    levels = tables.as_points(_SPREAD_RANKS, len(at.table))
-    return np.diff(tables.quantile(at.table, levels, at.surface.reference.levels))[:, 0]
+def _count_ranks(local_rows: float) -> int:
+    return max(len(tables.LEVELS), int(_RANKS_PER_FOURTH_ROOT * local_rows**0.25))
+
+
+def _central_width(table: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    ranks = tables.as_points(_SPREAD_RANKS, len(table))
+    return np.diff(tables.quantile(table, ranks, levels))[:, 0]
 
 
 def _corners(score: CDFScore, scale: OutcomeScale, least_share: float) -> np.ndarray:

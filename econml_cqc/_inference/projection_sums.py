@@ -7,7 +7,7 @@ from scipy.linalg import pinvh
 
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._inference.basis import Basis
-from econml_cqc._inference.buckets import Batch, small_sample_factor
+from econml_cqc._inference.buckets import Batch, small_sample_factor, sums_by_bucket
 from econml_cqc._inference.grid import Grid
 from econml_cqc._inference.holding import Tolerances
 from econml_cqc._inference.projection import PooledVariance, Projection, ProjectionErrors
@@ -53,22 +53,14 @@ class ProjectionSums:
         return self.n_terms * self.grid.size
 
     def total(self, batch: Batch, rows: SurfaceRows, n_buckets: int, store: RowStore) -> Totals:
-        sample, bucket = batch.sample, (batch.unit % n_buckets).astype(np.int16)
+        sample = batch.sample
         expected = [sample.means[arm] for arm in self.pair]
 
-        def of_shard(some: np.ndarray) -> tuple[np.ndarray, np.ndarray, Totals]:
+        def of_rows(some: np.ndarray) -> tuple[np.ndarray, np.ndarray, Totals]:
             known = sample.data.outcome[some], [means[some] for means in expected]
-            basis, columns, totals = self._of_rows(rows, some, *known)
-            # The rows come in the order of their buckets, so each bucket is one matrix product.
-            labels, starts = np.unique(bucket[some], return_index=True)
-            runs = map(slice, starts, np.r_[starts[1:], len(some)])
-            return labels, np.array([basis[run].T @ columns[run] for run in runs]), totals
+            return self._of_rows(rows, some, *known)
 
-        parts = store.map(of_shard, np.argsort(bucket, kind="stable"), size=SMALL_SHARD)
-        by_bucket = np.zeros((n_buckets, *parts[0][1].shape[1:]))
-        for labels, sums, _ in parts:
-            by_bucket[labels] += sums
-        return sum((totals for _, _, totals in parts), Totals(by_bucket=by_bucket))
+        return sums_by_bucket(of_rows, batch, n_buckets, store, SMALL_SHARD)
 
     def _of_rows(
         self, rows: SurfaceRows, some: np.ndarray, outcome: np.ndarray, expected: list[np.ndarray]
@@ -100,8 +92,8 @@ class ProjectionSums:
     ) -> tuple[Projection, Tolerances]:
         gram, by_bucket, coarse = sums["gram"], sums["by_bucket"], slice(self.n_coarse)
         inverse_gram = np.zeros_like(gram)
-        inverse_gram[coarse, coarse] = _pseudo_inverse(gram[coarse, coarse])
-        parts = self._projected(by_bucket, inverse_gram, _pseudo_inverse(gram))
+        inverse_gram[coarse, coarse] = pseudo_inverse(gram[coarse, coarse])
+        parts = self._projected(by_bucket, inverse_gram, pseudo_inverse(gram))
         # A bucket's error is its sum, less its share of the whole sum.
         totals, weights = parts.sum(axis=2), by_bucket[:, 0]
         errors = parts - totals[..., None] * weights[:, _MASS] / gram[0, 0]
@@ -169,7 +161,7 @@ def _square(errors: np.ndarray) -> np.ndarray:
     return errors @ errors.swapaxes(-1, -2)
 
 
-def _pseudo_inverse(gram: np.ndarray) -> np.ndarray:
+def pseudo_inverse(gram: np.ndarray) -> np.ndarray:
     """Every level of a category has a term, so the terms are collinear."""
     size = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.inf))
     return pinvh(gram / size / size[:, None], rtol=_COLLINEAR) / size / size[:, None]

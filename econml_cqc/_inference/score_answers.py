@@ -95,7 +95,7 @@ class ScoreAnswers(Answers):
     def contrast(self, first: Side, second: Side, alpha: float) -> Columns:
         size = max(query.values.size for query, _ in (first, second))
         sides = [(_flattened(query, size), measure) for query, measure in (first, second)]
-        codes = number_rows(np.hstack([np.c_[q.modifiers, q.values] for q, _ in sides]))
+        codes = number_rows(np.hstack([np.c_[q.places, q.values] for q, _ in sides]))
         distinct = np.unique(codes, return_index=True)[1]
 
         def of_points(points: np.ndarray) -> Columns:
@@ -238,8 +238,8 @@ class LiftAnswers(ScoreAnswers):
 def _flattened(query: Query, size: int) -> Query:
     """With a row for each point, repeated up to that many."""
     points = np.arange(size) % query.values.size
-    modifiers = query.modifiers[points // query.values.shape[1]]
-    return replace(query, modifiers=modifiers, values=query.values.reshape(-1, 1)[points])
+    rows = query[points // query.values.shape[1], slice(1)]
+    return replace(rows, values=query.values.reshape(-1, 1)[points])
 
 
 def _joined(parts: list[Columns], place: np.ndarray) -> Columns:

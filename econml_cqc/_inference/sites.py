@@ -171,7 +171,7 @@ class Sites:
     arms: tuple[ArmAtSites, ArmAtSites]
     """The earlier, then the later."""
     basis: np.ndarray
-    """(sites, terms)."""
+    """(sites, terms); or (sites, 2, terms), where the arms are two doses with a basis each."""
     inflation: np.ndarray
     """(sites,): c."""
     denominator: Denominator
@@ -181,6 +181,9 @@ class Sites:
 
     def __len__(self) -> int:
         return len(self.basis)
+
+    def _basis_of(self, arm: int) -> np.ndarray:
+        return self.basis if self.basis.ndim == 2 else self.basis[:, arm]
 
     def parts(self) -> Iterator[tuple[slice, "Sites"]]:
         """A few sites at a time, as each site's draws take about a megabyte."""
@@ -214,7 +217,7 @@ class Sites:
         sides = tails * np.array([[lean <= 0], [lean >= 0]])
         beyond = sides * random.beyond / own.rows[:, None, None]
         spread, distance = own.tails(centre)
-        moves = own.bucket_errors.moves(self.basis)
+        moves = own.bucket_errors.moves(self._basis_of(arm))
         factors = self.inflation[:, None] * own.raising(np.vecdot(moves, moves) / DRAWS)
         known = own.offset, own.numerator, moves, factors
         levels = drawn_levels(*known, self.denominator.draws, own.order, beyond, spread, lean)
@@ -247,7 +250,7 @@ class Sites:
         along = np.clip((values - start) / np.maximum(end - start, 1e-300), 0, 1)
         along = np.where(is_passed(end, values), 1.0, along)[..., None]
         positive = self.denominator.positive[:, None, None]
-        errors = np.tensordot(self.basis.astype(np.float32), own.bucket_errors.sums, 1)
+        errors = np.tensordot(self._basis_of(arm).astype(np.float32), own.bucket_errors.sums, 1)
         errors *= own.raising(np.vecdot(errors, errors))[..., None]
         if self.denominator.errors is not None:
             errors = errors - own.numerator[..., None] / positive * self.denominator.errors[:, None]

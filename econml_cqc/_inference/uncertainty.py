@@ -22,7 +22,7 @@ p terms in the basis, that adds a share p/512 to its variance."""
 def distinct_rows(query: Query) -> tuple[Query, np.ndarray]:
     """The query's distinct rows, and each row's place among them."""
     values = query.values[:, :0] if query.values.strides[0] == 0 else query.values
-    place = number_rows(np.hstack([query.modifiers, values]))
+    place = number_rows(np.hstack([query.places, values]))
     return query.rows(np.unique(place, return_index=True)[1]), place
 
 

@@ -30,7 +30,7 @@ def learn_arms(found: Labels, categories: Any) -> tuple[tuple, list[str]]:
         raise ValueError(
             f"T has {len(levels):,} different values ({listing(levels[:3])}, ...); the limit is "
             f"{MAX_ARMS} arms. The treatment must be discrete: group its values, for example with "
-            "pd.cut, or use EconML's DML estimators for a continuous one."
+            "pd.cut. For a dose, use CQCDose to compare doses, or CQCShift to move them all."
         )
     if len(levels) == 1:
         raise ValueError(

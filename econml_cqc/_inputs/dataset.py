@@ -23,6 +23,7 @@ class Dataset:
     # What the user's own models may need, to see the data as it was given.
     arms: tuple = ()
     columns: tuple[Columns, ...] = ()  # of X, then of W
+    treatment_name: str = "T"
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # the design's own, by argument
     extra_levels: dict[str, tuple] = field(default_factory=dict)  # of those that hold labels
 

@@ -20,7 +20,7 @@ def check_estimable(data: Dataset, schema: Schema) -> None:
     _check_weights(data.weight)
     for matrix, columns in ((data.modifiers, schema.modifiers), (data.controls, schema.controls)):
         argument = columns.argument
-        copy = _find_outcome(matrix, data.outcome)
+        copy = find_copy(matrix, data.outcome)
         if copy is not None:
             raise ValueError(
                 f"{argument} column {quote(columns.names[columns.source[copy]])} is the outcome, "
@@ -102,8 +102,8 @@ def _screen(n_rows: int) -> slice:
     return slice(None, None, max(1, n_rows // _SCREEN_ROWS))
 
 
-def _find_outcome(matrix: np.ndarray, outcome: np.ndarray) -> int | None:
-    """A column that ranks the rows as the outcome does, or in reverse."""
+def find_copy(matrix: np.ndarray, outcome: np.ndarray) -> int | None:
+    """A column that ranks the rows as this outcome, or dose, does, or in reverse."""
     rows = _screen(len(outcome))
     sample = matrix[rows][np.argsort(outcome[rows])]
     steps = np.diff(sample, axis=0)[np.diff(np.sort(outcome[rows])) > 0]

@@ -65,6 +65,7 @@ def read_training_data(
         w_table, "W", n_rows, allow_missing=allow_missing, known=x_table
     )
     codings = {column.argument: column.learn(rows) for column in extras}
+    treatment_name = rows.name("T") if "T" in rows.tables else "treatment"
     data = Dataset(
         outcome=outcome,
         arm=arm,
@@ -77,12 +78,13 @@ def read_training_data(
         n_arms=len(arms),
         arms=arms,
         columns=(x_columns, w_columns),
+        treatment_name=treatment_name,
         extras={name: coding.encode(rows, name) for name, coding in codings.items()},
         extra_levels={name: coding.levels for name, coding in codings.items() if coding.levels},
     )
     schema = Schema(
         outcome_name=rows.name("Y"),
-        treatment_name=rows.name("T") if "T" in rows.tables else "treatment",
+        treatment_name=treatment_name,
         arms=arms,
         modifiers=x_columns,
         controls=w_columns,

@@ -5,9 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from econml_cqc._designs.dose_report import DoseReport
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference.answers import Uncertainty
 from econml_cqc._inputs import broadcast_query, check_aligned
+from econml_cqc._inputs.doses import DoseSchema
 from econml_cqc._inputs.tables import read_table
 from econml_cqc._numeric.arrays import column_ranges
 from econml_cqc._queries import unanswered
@@ -108,6 +110,7 @@ def ask(
     sample_weight: Any = None,
     tabulated: bool = False,
     sides: tuple[int, ...] = (0, 1),
+    checked: bool = True,
 ) -> Question:
     """In a table the arms must differ, and no X means everyone, even after a fit with X.
 
@@ -123,6 +126,7 @@ def ask(
     if (
         weight is not None
         and not weight.all()
+        and np.ndim(T0) == np.ndim(T1) == 0
         and np.size(y0 if quantile is None else quantile) == 1
     ):
         # Rows of zero weight are left out, and so are not judged either.
@@ -131,6 +135,10 @@ def ask(
         X, weight = None, weight[kept]
     else:
         modifiers = np.empty((1, 0)) if everyone else fit.schema.modifiers.transform(X)
+    doses = None
+    if isinstance(fit.schema, DoseSchema):
+        modifiers, doses = fit.schema.with_doses(modifiers, T0, T1)
+        weight = weight if weight is None else np.resize(weight, len(doses))
     n = len(modifiers)
     kind: Literal["y0", "quantile", "mean"]
     kind = "y0" if y0 is not None else "mean" if quantile is None else "quantile"
@@ -139,10 +147,17 @@ def ask(
         given = y0 if kind == "y0" else quantile
         check_aligned(X, given, kind)
         values, shape = broadcast_query(given, n, kind)  # type: ignore[assignment]
-    query = Query(modifiers, kind, values, pair, "everyone" if everyone else "fit")
-    if message := unanswered.about_query(fit, query, sides) or _far_outside(fit, query):
-        warn(message, stacklevel=4)
+    query = Query(modifiers, kind, values, pair, "everyone" if everyone else "fit", doses)
+    if checked:
+        warn_of_doubt(fit, query, sides, stacklevel=5)
     return Question(fit, query, shape, weight)
+
+
+def warn_of_doubt(
+    fit: Fit, query: Query, sides: tuple[int, ...] = (0, 1), stacklevel: int = 4
+) -> None:
+    if message := unanswered.about_query(fit, query, sides) or _far_outside(fit, query):
+        warn(message, stacklevel=stacklevel)
 
 
 def distinct(pair: tuple[int, int]) -> tuple[int, int]:
@@ -169,6 +184,10 @@ def _row_weights(X: Any, sample_weight: Any) -> np.ndarray:
 
 
 def _far_outside(fit: Fit, query: Query) -> str | None:
+    if isinstance(fit.report, DoseReport) and (
+        message := fit.report.doubt(query.doses, query.modifiers)
+    ):
+        return message
     summary, columns = fit.diagnostics, fit.schema.modifiers
     arm, values = fit.schema.arms[query.pair[0]], query.values
     values = values[:1] if values.strides[0] == 0 else values

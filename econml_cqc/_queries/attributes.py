@@ -32,6 +32,10 @@ class FittedAttributes:
         fit = self._fitted
         return fit.design.wording(fit.schema, fit.report)
 
+    def _between(self, T0: Any, T1: Any) -> Any:
+        """This fit, with those two among its `arms_` if they are doses."""
+        return self
+
     def __sklearn_is_fitted__(self) -> bool:
         return self._fit is not None
 

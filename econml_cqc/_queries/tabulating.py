@@ -165,9 +165,10 @@ def of_distributions(
         warn(message, stacklevel=4)
     lower, upper = np.clip(ends, 0, 1) if at_outcomes else ends
     labels = pd.Index([fit.schema.arms[k] for k in (pairs[0][0], *(pair[1] for pair in pairs))])
+    arms = labels.to_numpy() if query.doses is None else query.doses
     given = np.broadcast_to(query.values[0], estimate.shape)
     return {
-        "arm": np.broadcast_to(labels.to_numpy()[:, None], estimate.shape),
+        "arm": np.broadcast_to(arms[..., None], estimate.shape),
         "y": given if at_outcomes else estimate,
         "cdf": estimate if at_outcomes else given,
         "lower": lower,
@@ -178,6 +179,9 @@ def of_distributions(
 def led_by_rows(fit: Fit, query: Query, columns: Columns, of_means: bool = False) -> pd.DataFrame:
     """The columns, flattened, after X's own. A name of X that clashes gets the prefix `X_`."""
     table = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
+    if query.doses is not None and "arm" not in table:
+        doses = np.repeat(query.doses, len(table) // len(query.doses), axis=0)
+        table = pd.concat([pd.DataFrame(doses, columns=["T0", "T1"]), table], axis=1)
     if not query.modifiers.shape[1]:
         return labelled(fit, table, of_means)
     rows = fit.schema.modifiers.decode(query.modifiers)

@@ -20,6 +20,8 @@ class Query:
     """The arm that y0 belongs to, and the arm that it is compared with."""
     answered_by: Literal["fit", "cells", "everyone"] = "fit"
     """The others are model-free whatever the model: in the row's cell, or with X left aside."""
+    doses: np.ndarray | None = None
+    """(n, 2): for a continuous treatment, the doses that each row's two arms stand for."""
 
     @classmethod
     def of_means(cls, modifiers: np.ndarray, pair: tuple[int, int] = (0, 1)) -> "Query":
@@ -43,6 +45,11 @@ class Query:
     def fitted_pair(self) -> tuple[int, int]:
         return min(self.pair), max(self.pair)
 
+    @property
+    def places(self) -> np.ndarray:
+        """(n, ...): all that tells the rows apart, but for their values."""
+        return self.modifiers if self.doses is None else np.hstack([self.modifiers, self.doses])
+
     def at(self, kind: Literal["y0", "quantile"], values: np.ndarray) -> "Query":
         """The same rows at other values: (n, m), or (m,) for all."""
         shape = len(self.modifiers), np.shape(values)[-1]
@@ -57,7 +64,8 @@ class Query:
                 yield slice(row, row + height), slice(column, column + points)
 
     def __getitem__(self, piece: Piece) -> "Query":
-        return replace(self, modifiers=self.modifiers[piece[0]], values=self.values[piece])
+        rows, doses = piece[0], None if self.doses is None else self.doses[piece[0]]
+        return replace(self, modifiers=self.modifiers[rows], values=self.values[piece], doses=doses)
 
     def rows(self, rows: Any) -> "Query":
         return self[rows, slice(None)]

@@ -15,6 +15,7 @@ except ImportError as error:
 from econml_cqc.plotting._balance import plot_balance
 from econml_cqc.plotting._diagnostics import plot_diagnostics
 from econml_cqc.plotting._distributions import plot_distributions, plot_survival
+from econml_cqc.plotting._dose_response import plot_dose_response
 from econml_cqc.plotting._effect import plot_effect
 from econml_cqc.plotting._graph import plot_graph
 from econml_cqc.plotting._maps import plot_heatmap, plot_surface
@@ -23,6 +24,7 @@ __all__ = [
     "plot_balance",
     "plot_diagnostics",
     "plot_distributions",
+    "plot_dose_response",
     "plot_effect",
     "plot_graph",
     "plot_heatmap",

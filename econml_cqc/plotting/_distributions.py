@@ -86,7 +86,7 @@ def _plot(
     survival: bool,
 ) -> Axes:
     _style.check_learner(learner)
-    info = learner.diagnostics_
+    learner, info = learner._between(**arms), learner.diagnostics_
     rows, chosen = (None, []) if X is None else curve_rows(learner, X)
     if rows is not None and len(rows) > 1:
         raise ValueError(

@@ -177,6 +177,7 @@ def make_grid(
 ) -> Grid:
     if y0 is not None and quantile is not None:
         raise ValueError("Both y0 and quantile were given. Plot along one of them.")
+    learner = learner._between(T0, T1)
     pair = find_pair(learner, T0, T1)
     untreated = Untreated(learner, rows, pair)
     if quantile is not None:

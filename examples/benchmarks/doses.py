@@ -1,0 +1,204 @@
+"""Coverage, bias, error and speed of `CQCDose` and `CQCShift`.
+
+    python examples/benchmarks/doses.py coverage --estimator shift --runs 100
+    python examples/benchmarks/doses.py coverage --estimator dose --wrong outcome
+    python examples/benchmarks/doses.py accuracy
+    python examples/benchmarks/doses.py speed
+
+x is uniform, w is standard normal, and Y = w + (1 + x)·sin A + (1 + 0.3·σ(A))·e.
+"""
+
+import argparse
+import time
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from econml.dml import LinearDML
+from lightgbm import LGBMRegressor
+from scipy.optimize import brentq
+from scipy.special import expit, ndtr
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.preprocessing import SplineTransformer
+
+import econml_cqc
+
+SHIFT, LEVELS, PLACES = 0.5, [0.1, 0.5, 0.9], [0.2, 0.5, 0.8]
+DOSES = {"normal": [-1.5, -0.75, 0, 0.75, 1.5], "gamma": [0.5, 1, 1.5, 2.5, 3.5]}
+DOSES["zeros"] = [0, 0.75, 1.5, 2.5, 3.5]
+WRONG = {
+    "neither": {},
+    "outcome": {"model_distribution": DummyRegressor()},
+    "dose": {"model_propensity": DummyClassifier()},
+}
+TRUTH_ROWS = 200_000
+
+
+def draw_dose(kind, w, rng):
+    if kind == "normal":
+        return 0.5 * w + rng.standard_normal(len(w))
+    positive = rng.gamma(3, np.exp(0.25 * w) / 2)
+    return positive if kind == "gamma" else positive * (rng.random(len(w)) > expit(-0.93 - 0.7 * w))
+
+
+def law(x, w, dose):
+    """The mean and the standard deviation of Y."""
+    return w + (1 + x) * np.sin(dose), 1 + 0.3 * expit(dose) + 0 * w
+
+
+def draw(kind, n, rng):
+    x, w = rng.random(n), rng.standard_normal(n)
+    dose = draw_dose(kind, w, rng)
+    return rng.normal(*law(x, w, dose)), dose, x[:, None], w
+
+
+def quantile_of(mixture, level):
+    return brentq(lambda t: ndtr((t - mixture[0]) / mixture[1]).mean() - level, -15, 15, xtol=1e-5)
+
+
+@cache
+def true_effects(kind, place, T0, T1):
+    """For the mean, at the levels, and at y0 = 0 and 1. With no doses, the shift's."""
+    rng = np.random.default_rng(0)
+    x, w = rng.random(TRUTH_ROWS) if place is None else place, rng.standard_normal(TRUTH_ROWS)
+    if T0 is None:
+        T0 = draw_dose(kind, w, rng)
+        T1 = T0 + SHIFT
+    first, second = law(x, w, T0), law(x, w, T1)
+    at_levels = [quantile_of(second, u) - quantile_of(first, u) for u in LEVELS]
+    at_y0 = [quantile_of(second, ndtr((y - first[0]) / first[1]).mean()) - y for y in (0, 1)]
+    return [np.mean(second[0] - first[0]), *at_levels, *at_y0]
+
+
+def coverage(args):
+    for kind in args.kinds:
+        base, others = DOSES[kind][2 * (kind == "normal")], DOSES[kind]
+        pairs = (
+            [(base, a) for a in others if a != base] if args.estimator == "dose" else [(None,) * 2]
+        )
+        points, runs = [], []
+        for seed in range(args.seed, args.seed + args.runs):
+            rng = np.random.default_rng(seed)
+            Y, T, X, W = draw(kind, args.rows, rng)
+            settings = {"random_state": seed, **WRONG[args.wrong]}
+            is_dose = args.estimator == "dose"
+            new = (
+                econml_cqc.CQCDose(**settings)
+                if is_dose
+                else econml_cqc.CQCShift(SHIFT, **settings)
+            )
+            fit = new.fit(Y, T, X=X, W=W)
+            for place in [None, *PLACES]:
+                for T0, T1 in pairs:
+                    asked = {"X": None if place is None else [[place]], "T0": T0, "T1": T1}
+                    questions = {}, {"quantile": LEVELS}, {"y0": [0, 1]}
+                    table = pd.concat([fit.effect_table(**asked, **q) for q in questions])
+                    table["truth"] = true_effects(kind, place, T0, T1)
+                    table["question"] = ["mean", *(f"quantile {u}" for u in LEVELS), "y0 0", "y0 1"]
+                    points.append(table.assign(x=place or -1, T1=T1 or 0))
+            T0, T1 = pairs[-1]
+            band = fit.effect_table(np.c_[PLACES], quantile=LEVELS, T0=T0, T1=T1, uniform=True)
+            truth = np.ravel([true_effects(kind, place, T0, T1)[1:4] for place in PLACES])
+            run = {"band": ((band.lower <= truth) & (truth <= band.upper)).all()}
+            run["warned"] = bool(fit.warnings_)
+            if args.size:
+                null = new.fit(W + X[:, 0] + rng.standard_normal(args.rows), T, X=X, W=W)
+                for name in ("no_effect", "pure_shift", "no_heterogeneity"):
+                    run[name] = null.test_hypothesis(name).pvalue <= 0.05
+            runs.append(run)
+        report(kind, pd.concat(points), pd.DataFrame(runs))
+
+
+def report(kind, points, runs):
+    points["covered"] = (points.lower <= points.truth) & (points.truth <= points.upper)
+    points["error"], points["whom"] = (
+        points.effect - points.truth,
+        np.where(points.x < 0, "all", "x"),
+    )
+    each = points.groupby(["whom", "x", "T1", "question"]).agg(
+        covered=("covered", "mean"),
+        bias=("error", "mean"),
+        sd=("error", "std"),
+        se=("stderr", "mean"),
+    )
+    each["bias_in_se"], each["rmse"] = each.bias.abs() / each.se, np.hypot(each.bias, each.sd)
+    summary = each.groupby("whom").agg(
+        covered=("covered", "mean"),
+        worst=("covered", "min"),
+        rmse=("rmse", "mean"),
+        se=("se", "mean"),
+        bias_in_se=("bias_in_se", "mean"),
+        worst_bias=("bias_in_se", "max"),
+    )
+    print(f"\n{kind}: {runs.mean().round(3).to_dict()}\n{summary.round(3)}")
+    print("worst point:", each.covered.idxmin(), flush=True)
+
+
+def accuracy(args):
+    """Root mean square error of the mean effect against the middle dose, over the central 90%."""
+    for kind in args.kinds:
+        errors = []
+        for seed in range(args.seed, args.seed + args.runs):
+            Y, T, X, W = draw(kind, args.rows, np.random.default_rng(seed))
+            trees = LGBMRegressor(verbose=-1, n_jobs=1)
+            spline = SplineTransformer(include_bias=False)
+            peer = LinearDML(
+                model_y=trees,
+                model_t=MultiOutputRegressor(trees),
+                treatment_featurizer=spline,
+                random_state=seed,
+            )
+            peer.fit(Y, T, X=X, W=W[:, None])
+            ours = econml_cqc.CQCDose(random_state=seed).fit(Y, T, X=X, W=W)
+            doses, x = np.meshgrid(
+                np.quantile(T, np.linspace(0.05, 0.95, 19)), np.linspace(0.05, 0.95, 10)
+            )
+            asked = {
+                "X": x.reshape(-1, 1),
+                "T0": np.full(x.size, np.median(T)),
+                "T1": doses.ravel(),
+            }
+            truth = (1 + x) * (np.sin(doses) - np.sin(np.median(T)))
+            run = {}
+            for name, fit in (("CQCDose", ours), ("LinearDML", peer)):
+                error = fit.effect(**asked).reshape(x.shape) - truth
+                run[name, "at x"], run[name, "averaged"] = (
+                    np.mean(error**2),
+                    np.mean(error.mean(0) ** 2),
+                )
+            curve = ours.effect_table(T0=np.median(T), T1=doses[0]).effect
+            run["CQCDose", "everyone"] = np.mean((curve - truth.mean(axis=0)) ** 2)
+            errors.append(run)
+        print(kind, np.sqrt(pd.DataFrame(errors).mean()).round(3).to_dict(), flush=True)
+
+
+def speed(args):
+    """CPU time over that of an ordinary fit, to the same rows with the dose cut in two."""
+    for rows in (2000, args.rows):  # the first is a warm-up
+        Y, T, X, W = draw("normal", rows, np.random.default_rng(args.seed))
+        fits = {"CQCLearner": (econml_cqc.CQCLearner(random_state=0), T > 0)}
+        fits["CQCShift"] = econml_cqc.CQCShift(SHIFT, random_state=0), T
+        fits["CQCDose"], times = (econml_cqc.CQCDose(random_state=0), T), {}
+        for name, (estimator, treatment) in fits.items():
+            start = time.process_time()
+            estimator.fit(Y, treatment, X=X, W=W)
+            times[name] = time.process_time() - start
+    print({name: round(taken / times["CQCLearner"], 2) for name, taken in times.items()})
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    studies = {study.__name__: study for study in (coverage, accuracy, speed)}
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--estimator", choices=["dose", "shift"], default="dose")
+    parser.add_argument("--kinds", nargs="+", choices=DOSES, default=list(DOSES))
+    parser.add_argument("--wrong", choices=WRONG, default="neither")
+    parser.add_argument("--size", action="store_true", help="also the tests' size, under no effect")
+    parser.add_argument("--rows", type=int, default=4000)
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", econml_cqc.CQCWarning)
+    studies[arguments.study](arguments)

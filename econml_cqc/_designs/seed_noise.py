@@ -24,6 +24,9 @@ TOLERATED_NOISE = 0.15
 _MATERIAL_NOISE = 0.5
 """It widens an interval by 12%."""
 _MOST_REPEATS, _MOST_ROWS_IN_ALL = 20, 100_000
+_RECIPROCITY = 2
+"""Row i trains row j's models as j trains i's. To first order, that at most doubles the variance
+that the rows' changes would have if they were independent."""
 _WATCHED_LEVELS = np.array([0.25, 0.5, 0.75])
 
 
@@ -65,11 +68,10 @@ def noise_between_folds(own: WatchedTerms, swapped: WatchedTerms, n_folds: int) 
     """The noise of one pass, from its terms under each row's own models and under another fold's.
 
     To first order a model's error is a mean over its training rows. With K folds, two folds' models
-    then differ by 2K/(K − 1) times the variance that the split gives to either. Row i trains row
-    j's model as j trains i's, which at most doubles the variance of the sum over rows.
+    then differ by 2K/(K − 1) times the variance that the split gives to either.
     """
     squares = np.sum((swapped.by_unit - own.by_unit) ** 2, axis=0)
-    return _largest_share(squares * (n_folds - 1) / n_folds, own.stderr)
+    return _largest_share(_RECIPROCITY * squares * (n_folds - 1) / (2 * n_folds), own.stderr)
 
 
 def noise_between_batches(
@@ -78,7 +80,7 @@ def noise_between_batches(
     """The noise of the average of all passes, by the method of batch means.
 
     A few batches say little of a variance. So it is taken to be at least what the units' own
-    changes would give if they were independent, for which there are many degrees of freedom.
+    changes imply, for which there are many degrees of freedom.
     """
     terms = np.array([batch.by_unit for batch in batches])
     gaps = terms - np.average(terms, axis=0, weights=sizes)
@@ -86,7 +88,7 @@ def noise_between_batches(
         np.average(squares, axis=0, weights=sizes) / (len(sizes) - 1)
         for squares in (gaps.sum(axis=1) ** 2, np.sum(gaps**2, axis=1))
     )
-    return _largest_share(np.maximum(of_totals, of_units), stderr)
+    return _largest_share(np.maximum(of_totals, _RECIPROCITY * of_units), stderr)
 
 
 class WatchedEstimates:

@@ -23,7 +23,8 @@ from dowhy import CausalModel
 from econml.inference import BootstrapInference
 from matplotlib.figure import Figure
 
-from econml_cqc import CQCIV, CQCDiD, CQCLearner
+from econml_cqc import CQCIV, CQCDiD, CQCDose, CQCLearner, CQCShift
+from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc._stored import format as storage
 from econml_cqc._stored import names
 from econml_cqc.recipes import paper_recipe
@@ -128,13 +129,32 @@ def questioned_fits():
     }
 
 
+def dose_fits():
+    rng, X, x, W = kinds.covariates(600, discrete=False)
+    dose = W[:, 0] / 2 + rng.standard_normal(600)
+    Y, rows = (
+        W[:, 0] + dose * x + rng.standard_normal(600),
+        {"X": X, "W": W, "groups": kinds.clusters(600)},
+    )
+    return {
+        "dose": CQCDose(**kinds.SETTINGS).fit(Y, dose, **rows),
+        "shift": CQCShift(shift=0.5, **kinds.SETTINGS).fit(Y, dose, **rows),
+    }
+
+
+def dose_answers(fit):
+    X, arms = {"age": [0.3, 0.7]}, {"T0": -0.5, "T1": 0.5} if isinstance(fit, CQCDose) else {}
+    tables = [fit.effect_table(X, **at, **arms) for at in ({"y0": 0}, {"quantile": 0.7}, {})]
+    return np.concatenate([questions.as_numbers(table) for table in tables])
+
+
 def refutation_answers(refutation):
     assert refutation.plot(Figure().add_subplot()).has_data()
     return np.ravel(refutation.new_effect)
 
 
 ANSWERS = {"fits": answers, "designs": design_answers, "refutations": refutation_answers}
-ANSWERS |= writer.ANSWERS | {"questioned": questions.ask_everything}
+ANSWERS |= writer.ANSWERS | {"doses": dose_answers, "questioned": questions.ask_everything}
 REFUTERS = {"cqc_placebo_refuter": {"num_simulations": 2}, "cqc_sensitivity": {}}
 
 
@@ -236,7 +256,10 @@ def test_new_fits_of_every_kind_hold_only_declared_records(questioned, tmp_path,
 def write(path, compress, questioned=True):
     """The questioned fits hold every design too, and take far longer to answer."""
     designs = {"questioned": questioned_fits()} if questioned else {"designs": design_fits()}
-    made = {"fits": fits(), **designs, **more_fits()}
+    made = {"fits": fits(), **designs, "doses": dose_fits(), **more_fits()}
+    held = {type(fit).__name__ for of_kind in made.values() for fit in of_kind.values()}
+    estimators = {cls.__name__ for cls in BaseCQC.__subclasses__() if names.is_ours(cls)}
+    assert estimators <= held, f"Add a fit of {estimators - held} to those that are written here."
     stored = {
         kind: {name: (fit, ANSWERS[kind](fit)) for name, fit in of_kind.items()}
         for kind, of_kind in made.items()

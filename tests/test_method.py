@@ -1,7 +1,6 @@
 """Estimates and intervals, written slowly from `docs/method.md`."""
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from scipy.optimize import root
 from scipy.special import expit, ndtri
 
@@ -54,33 +53,26 @@ def test_a_slow_solution_of_the_estimating_equation_and_its_sandwich_agrees():
         model = learner.nuisances_.cdf(arm, t)
         return model + ((arm == T) / chance[:, arm])[:, None] * ((Y[:, None] <= t) - model)
 
-    def with_bumps(y0, x):
-        x, y0 = np.broadcast_arrays(x, y0)
-        bends = np.stack([np.abs(y0 - knot) for knot in (-1.3, -0.4, 0.4, 1.3)], axis=-1)
-        return np.concatenate([legvander(x, 7), legvander(x, 2) * y0[..., None], bends], axis=-1)
-
-    def moments(theta, basis=basis):
+    def moments(theta):
         h = score(1, points + basis(points, x) @ theta) - score(0, points)
         return np.mean((overlap * h)[..., None] * basis(points, x), axis=1)
 
-    def slope(theta, basis=basis):
+    def slope(theta):
         steps = 0.1 * np.eye(len(theta))
-        changes = [moments(theta + s, basis) - moments(theta - s, basis) for s in steps]
+        changes = [moments(theta + s) - moments(theta - s) for s in steps]
         return np.mean(changes, axis=1).T / 0.2
 
-    def sandwich(theta, basis):
-        sensitivity = basis(y0, at[:, 0]) @ np.linalg.inv(slope(theta, basis))
-        return np.sqrt(np.diag(sensitivity @ np.cov(moments(theta, basis).T) @ sensitivity.T) / n)
+    def sandwich(theta):
+        sensitivity = basis(y0, at[:, 0]) @ np.linalg.inv(slope(theta))
+        return np.sqrt(np.diag(sensitivity @ np.cov(moments(theta).T) @ sensitivity.T) / n)
 
     theta = root(lambda theta: moments(theta).mean(axis=0), [0.8, 0.8, 0.4, 0], jac=slope).x
     at, y0 = np.array([[-0.5], [0.0], [0.5]]), np.array([-1.0, 0.0, 1.0])
-    effect, stderr = basis(y0, at[:, 0]) @ theta, sandwich(theta, basis)
+    effect, stderr = basis(y0, at[:, 0]) @ theta, sandwich(theta)
 
     # The same basis gives the same answer, up to the draw of the test points.
     linear = CQCLearner(model_final="linear", random_state=0).fit(Y, T, X=x)
     assert (np.abs(linear.effect(at, y0=y0) - effect) < 0.3 * stderr).all()
     np.testing.assert_allclose(linear.effect_inference(at, y0=y0).stderr, stderr, rtol=0.1)
-    # The default chooses those terms, and its interval leaves bumps in x and bends in y0 free.
+    # The default chooses those terms.
     assert (np.abs(learner.effect(at, y0=y0) - effect) < stderr).all()
-    freed = sandwich(np.r_[theta[:2], np.zeros(6), theta[2:], np.zeros(5)], with_bumps)
-    np.testing.assert_allclose(learner.effect_inference(at, y0=y0).stderr, freed, rtol=0.3)

@@ -16,7 +16,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
+from scipy.stats import rankdata, zscore
 
 from econml_cqc._inference.comparator import Comparator
 from econml_cqc._inference.rank_gaps import RankGaps, rank_gaps
@@ -26,6 +26,7 @@ HYPOTHESES = {
     "pure_shift": "the effect is the same at every y0",
     "no_heterogeneity": "the effect at a given y0 is the same for every x",
 }
+_UNSEARCHED = "departures in products of columns, which this model_final does not look for"
 _DRAWS = 10_000
 _UNEXPLAINED = 1e-3
 """A contrast that keeps less of its standard error under the hypothesis is rounding error."""
@@ -66,10 +67,12 @@ def run_test(
         sizes.append(float(np.sqrt(squares[:, 0].mean())))
     if not statistics:
         return HypothesisTest(name, 0.0, 1.0, "anything, as no two points could be compared")
-    # Ties among the most extreme draws are broken by the sum over families.
-    ranks = rankdata(statistics, method="min", axis=1)
-    extremity = ranks.max(axis=0) + ranks.mean(axis=0) / (_DRAWS + 2)
-    return HypothesisTest(name, max(sizes), float(np.mean(extremity >= extremity[0])))
+    # Many draws are the most extreme in some family, so those ties go to the furthest out.
+    furthest = rankdata(zscore(statistics, axis=1).max(axis=0)) / (_DRAWS + 2)
+    extremity = rankdata(statistics, method="min", axis=1).max(axis=0) + furthest
+    searched = comparator.along is None or comparator.along.sandwich is None
+    untested = None if searched or anchors.shape[1] < 2 else _UNSEARCHED
+    return HypothesisTest(name, max(sizes), float(np.mean(extremity >= extremity[0])), untested)
 
 
 def _families(gaps: RankGaps, features: np.ndarray, name: str) -> list[np.ndarray]:

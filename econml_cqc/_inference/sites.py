@@ -247,7 +247,8 @@ class Sites:
         above = is_passed(thresholds[:, None], values[..., None]).sum(axis=2)
         above = np.clip(above, 1, thresholds.shape[1] - 1)
         start, end = thresholds[site, above - 1], thresholds[site, above]
-        along = np.clip((values - start) / np.maximum(end - start, 1e-300), 0, 1)
+        width = np.maximum(end - start, 1e-300)
+        along = np.clip(values - start, 0, width) / width
         along = np.where(is_passed(end, values), 1.0, along)[..., None]
         positive = self.denominator.positive[:, None, None]
         errors = np.tensordot(self._basis_of(arm).astype(np.float32), own.bucket_errors.sums, 1)

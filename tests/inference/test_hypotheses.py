@@ -53,7 +53,14 @@ def test_many_free_parameters_do_not_make_a_true_hypothesis_look_false():
 
 def test_what_a_fit_cannot_test_is_refused():
     rng = np.random.default_rng(0)
-    learner = CQCLearner(model_final="shift").fit(rng.normal(size=200), np.arange(200) % 2)
-    for name, message in [("pure_shift", "'auto'"), ("no_heterogeneity", "with X"), ("x", "'x'")]:
+    Y, T = rng.normal(size=200), np.arange(200) % 2
+    learner = CQCLearner(model_final="shift").fit(Y, T)
+    for name, message in [("no_heterogeneity", "with X"), ("x", "'x'")]:
         with pytest.raises(ValueError, match=message):
             learner.test_hypothesis(name)
+    with pytest.raises(ValueError, match="'auto'"):
+        learner.set_params(solver="adam").fit(Y, T).test_hypothesis("pure_shift")
+
+
+def test_a_stiff_model_does_not_blind_a_test():
+    assert pvalues(lambda y, x: 1.5 * y, 0, 3000, model_final="shift")[1] < 0.005

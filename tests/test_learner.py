@@ -177,7 +177,9 @@ def test_folds_keep_groups_whole_or_are_refused():
 )
 def test_a_bad_argument_is_named(params):
     with pytest.raises(ValueError, match=next(iter(params))):
-        CQCLearner(**params).fit(Y[:200], T[:200])
+        # A sampler is called only where a surface is fitted, which needs a continuous X.
+        X = np.arange(200.0) if "y0_sampler" in params else None
+        CQCLearner(**params).fit(Y[:200], T[:200], X=X)
 
 
 def test_queries_before_fit():

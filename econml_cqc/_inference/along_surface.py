@@ -30,6 +30,11 @@ class AlongSurface:
     support: Support | None = None
 
     @property
+    def is_chained(self) -> bool:
+        """Whether the later arm's distribution is only g of the earlier's, with no correction."""
+        return self.tolerances is None or not self.tolerances.holds_effect
+
+    @property
     def has_errors(self) -> bool:
         return self.projection is not None and self.projection.errors is not None
 

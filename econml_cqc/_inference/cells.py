@@ -30,6 +30,8 @@ class Cell:
     means: MeansAtSites
     limits: Limits | None = None
 
+    is_chained = False
+
     @property
     def rows(self) -> float:
         """The effective rows of the smaller arm."""

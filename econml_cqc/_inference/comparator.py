@@ -135,8 +135,8 @@ def _known_outcomes(source: Source, query: Query) -> np.ndarray:
     if query.kind == "mean":
         return outcomes if limits.has_mean else outcomes * np.nan
     unknown = limits.is_beyond(outcomes)
-    # The match of an unknown outcome is unknown; the surface reads it from the earlier arm's.
-    if query.kind == "y0" or isinstance(source, AlongSurface):
+    # The match of an unknown outcome is unknown.
+    if query.kind == "y0" or source.is_chained:
         unknown |= unknown[int(query.reverse and query.kind != "y0")]
     if limits.outside != (0.0, 0.0):
         ranks = query.values if query.kind == "quantile" else source.ranks(query)

@@ -6,7 +6,6 @@ from operator import add
 
 import numpy as np
 
-from econml_cqc._inference.along_surface import AlongSurface
 from econml_cqc._inference.answers import Measure
 from econml_cqc._inference.comparator import Comparator, Source
 from econml_cqc._inference.draws import Compared, Draws, refit_draws
@@ -38,8 +37,7 @@ def _of_source(
         """(2, arms, m, draws): the numbers, and the way in which an unknown tail may move them."""
         versions = [pair]
         if source.limits is not None and has_unknown_tails(source.limits):
-            on_surface = isinstance(source, AlongSurface)
-            versions = list(completions(pair, source.limits, row.modifiers, on_surface))
+            versions = list(completions(pair, source.limits, row.modifiers, source.is_chained))
         values = np.array([[measure.function(arm).T for arm in version] for version in versions])
         return np.array([values[0], direction(values[0], values[-1])])
 

@@ -111,7 +111,10 @@ def test_the_comparator_and_the_restricted_mean_follow_x(fitted):
     X, y0 = np.array([[0.1], [0.9]]), np.array([[0.5, 1.0, 1.8]])
     lower, upper = fitted.comparator_interval(X, y0=y0, uniform=True)
     truth = y0 * (1 + X)
-    assert ((lower < truth) & (truth < upper) & (upper - lower < 0.7 * truth)).all()
+    assert ((lower < truth) & (truth < upper)).all()
+    # The last truth, 3.42, is within a band's reach of the horizon, past which nothing is known.
+    assert (np.minimum(upper, 4) - lower < 0.7 * truth).all()
+    assert np.isfinite(upper.ravel()[:-1]).all()
     assert (lower[1] > y0[0]).all()
     time = np.exp(np.hypot(0.5, 0.6) * ndtri((np.arange(1000) + 0.5) / 1000))
     truth = np.mean(np.minimum(time * (1 + X), 4) - np.minimum(time, 4), axis=1)

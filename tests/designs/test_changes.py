@@ -129,11 +129,25 @@ def test_ranks_outside_the_controls_range_have_no_answer(with_x):
         table = fit.effect_table(X, quantile=[0.2, 1 - share / 2])
     assert len(caught) == 1
     assert np.isnan(table.effect).tolist() == np.isinf(table.upper).tolist() == [False, True]
-    assert table.lower[0] < 0.2 * np.quantile(untreated, 0.2) + 0.5 < table.upper[0]
+    truth = 0.2 * np.quantile(untreated, 0.2) + 0.5
+    assert table.effect[0] == pytest.approx(truth, abs=3 * table.stderr[0])
     with pytest.warns(CQCWarning, match="cannot be answered"):
         assert np.isnan(fit.comparator(X, y0=np.quantile(untreated, 0.95))).all()
         assert np.isnan([fit.ate(X), *fit.ate_, *fit.tie_bounds()]).all()
         assert np.isnan(fit.statistic_effect(statistics.StandardDeviation(), X).effect).all()
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
+@pytest.mark.parametrize("with_x", [False, True])
+def test_a_rank_that_few_controls_reach_is_covered(with_x):
+    covered = []
+    for seed in range(50):
+        data, x, untreated = periods(4000, seed, gap=3.0)
+        fit = CQCDiD(random_state=seed).fit(**data, X=x if with_x else None)
+        lower, upper = fit.effect_interval([[0.5]] if with_x else None, quantile=0.2)
+        covered.append(lower < 0.2 * np.quantile(untreated, 0.2) + 0.5 < upper)
+    assert np.mean(covered) >= 0.85
 
 
 def test_periods_may_be_years_or_words():

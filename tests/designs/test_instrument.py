@@ -169,7 +169,9 @@ def test_the_noise_of_always_takers_does_not_drag_an_outer_quantile(seed):
     for table in (effects, arms.iloc[len(levels) :]):
         assert (table.lower <= [own.min() for own in accepted]).all()
         assert (table.upper >= [own.max() for own in accepted]).all()
-        assert far.min() < table.lower.iloc[0] < table.upper.iloc[0] < far.max()
+        # F is a step, so the last accepted step runs on to the next outcome.
+        last = Y[T & (far.max() < Y)].min()
+        assert far.min() < table.lower.iloc[0] < table.upper.iloc[0] <= last
 
 
 def test_an_instrument_that_acts_on_the_outcome_is_rejected(fitted):

@@ -7,6 +7,7 @@ from econml_cqc._stored.format import restore as _restore  # noqa: F401
 from econml_cqc.did import CQCDiD
 from econml_cqc.dose import CQCDose
 from econml_cqc.dowhy_plugin import CQCEstimator
+from econml_cqc.event_study import CQCEventStudy
 from econml_cqc.exceptions import CQCWarning
 from econml_cqc.iv import CQCIV
 from econml_cqc.learner import CQCLearner
@@ -18,6 +19,7 @@ __all__ = [
     "CQCDiD",
     "CQCDose",
     "CQCEstimator",
+    "CQCEventStudy",
     "CQCLearner",
     "CQCShift",
     "CQCWarning",

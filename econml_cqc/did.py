@@ -2,17 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from econml_cqc._designs.changes import ChangesInChanges
-from econml_cqc._inference.tie_bounds import tie_bounds
-from econml_cqc._queries.asking import Bounds, ask
 from econml_cqc._queries.estimator import BaseCQC
-from econml_cqc._queries.tabulating import grids
+from econml_cqc._queries.ties import TieBounds
 
 
-class CQCDiD(BaseCQC):
+class CQCDiD(TieBounds, BaseCQC):
     """The conditional quantile comparator of the treated group after its treatment, by
     changes-in-changes (Athey and Imbens, 2006).
 
@@ -103,18 +98,3 @@ class CQCDiD(BaseCQC):
         """
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
         return self._fit_rows(rows | {"post": post}, ChangesInChanges(), cache_values, inference)
-
-    def tie_bounds(self, *, quantile: ArrayLike | None = None) -> Bounds:
-        """(lower, upper) for the whole treated group's effect at `quantile`, or on the mean.
-
-        An earlier outcome that is tied has a range of ranks. The estimates spread such rows evenly
-        over it, and these bounds put them all at either end. They hold no sampling error, and
-        without ties they are the estimate. Each is a number, or an array as long as `quantile`.
-        """
-        query = ask(self._fitted, None, **grids(quantile=quantile), tabulated=True).query
-        lower, upper = tie_bounds(self._fitted.answers, self._fitted.report, query)
-        return (
-            (float(lower[0]), float(upper[0]))
-            if quantile is None or np.ndim(quantile) == 0
-            else (lower, upper)
-        )

@@ -32,6 +32,7 @@ LAYERS = [
     "learner",
     "iv",
     "did",
+    "event_study",
     "shift",
     "dose",
     "recipes",
@@ -71,7 +72,16 @@ def faults(module):
             continue
         below = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else []
         if layer in ("dowhy_plugin", "plotting"):
-            below = ["learner", "iv", "did", "shift", "dose", "dowhy_plugin", "plotting"]
+            below = [
+                "learner",
+                "iv",
+                "did",
+                "event_study",
+                "shift",
+                "dose",
+                "dowhy_plugin",
+                "plotting",
+            ]
             if rest[0] == "_numeric" or ".".join(rest[:2]) in FOR_PLUGINS:
                 continue
         if rest[0] not in below:

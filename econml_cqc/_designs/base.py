@@ -1,7 +1,7 @@
 """What the final stage needs from a way of identifying the two distributions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, ClassVar
@@ -127,6 +127,15 @@ class Design(ABC):
 
     def pairs(self, n_arms: int) -> list[Pair]:
         return list(combinations(range(n_arms), 2))
+
+    def parts(self, sample: Sample) -> dict[Hashable, bool]:
+        """Further contrasts, each on some of the rows, as an event study has for each event time:
+        their keys, and whether each has enough rows for effects by x."""
+        return {}
+
+    def part_of(self, sample: Sample, part: Any) -> tuple[Sample, Rows]:
+        """A part's sample, and its rows in this one. The main contrast's key is None."""
+        return sample, slice(None)
 
     def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
         """The sample of any rows that the models were not fitted to. `models` may hold one fold's.

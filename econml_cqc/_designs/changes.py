@@ -26,14 +26,17 @@ from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
 from econml_cqc._designs.time_map import Mapped
 from econml_cqc._designs.unconfounded import propensity_floor
 from econml_cqc._inputs import Dataset, Schema
+from econml_cqc._inputs.limits import MIN_ARM_ROWS
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.propensity import AutoPropensity
-from econml_cqc._nuisance.scale import build_scales
+from econml_cqc._nuisance.scale import OutcomeScale, build_scales
 from econml_cqc._scores.piecewise import PiecewiseScore
 
 _FEWEST_TO_PLACE = 20
 """With so many rows outside the controls' range, their share is modelled as a function of X."""
 _FEWEST_RANKS = 0.05
+_FEWEST_FOR_RANKS = np.array([MIN_ARM_ROWS, MIN_ARM_ROWS, 1, 1])
+"""Only the controls must be several: they give the time map."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,8 @@ class ChangesWhole(Whole):
     """(2, 2): the controls' least and greatest outcomes, before and after."""
     seed: int = 0
     """Of the rows' positions within their ties."""
+    rank_margin: Any = 0.0
+    """See `time_map.rank_margin`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +65,19 @@ class ChangesSample(Sample):
     _stored_marker = "cell"
 
     def _measure(self) -> ChangesWhole:
-        return _measure_whole(replace(self.data, outcome=self.observed), self.cell, self.chance)
+        return measure_whole(replace(self.data, outcome=self.observed), self.cell, self.chance)
+
+    def of_comparison(self, values: np.ndarray) -> np.ndarray:
+        """An array of `whole`, for these rows. An event study has one for each comparison."""
+        return values
+
+    def comparisons_among(self, rows: np.ndarray) -> list[np.ndarray]:
+        """These increasing positions, split by their two-by-two."""
+        return [rows]
+
+    def count_controls(self, rows: np.ndarray) -> float:
+        """The earlier controls among these rows, in an average two-by-two."""
+        return float(np.sum(self.cell[rows] == 0) / len(self.comparisons_among(rows)))
 
 
 @dataclass(frozen=True)
@@ -74,28 +91,27 @@ class ChangesInChanges(Design):
         return check_periods(data, schema)
 
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        after = data.extras["post"] == 1
-        (before,) = build_scales(data.outcome[~after], np.zeros(np.sum(~after), dtype=np.intp), 1)
-        scales = build_scales(data.outcome[after], data.arm[after], 2)
+        scales = cell_scales(data.outcome, _cells(data))
+        margin = measure_controls(data.with_extras(cell=_cells(data)), scales[0])[1]
         layout = two_by_two.Layout(
             _cells(data),
             np.arange(4),
-            (before, scales[0], before, scales[1]),
+            scales,
             (options.propensity, "auto"),
             (data.arms, ()),
             ("the group", "the period"),
         )
 
         def from_cells(by_cell: Sample) -> Sample:
-            whole = _measure_whole(by_cell.data, by_cell.data.extras["cell"], by_cell.propensity)
-            whole = replace(whole, seed=options.seed)
-            return _assemble(by_cell, whole, options.workers.threads)
+            whole = measure_whole(by_cell.data, by_cell.data.extras["cell"], by_cell.propensity)
+            whole = replace(whole, seed=options.seed, rank_margin=margin)
+            return assemble(by_cell, whole, options.workers.threads)
 
         return two_by_two.fit_cells(self, data, layout, options, from_cells)
 
     def on_new_rows(self, data: Dataset, models: CrossFit) -> Sample:
         by_cell = two_by_two.predict_cells(data, _cells(data), np.arange(4), models)
-        return _assemble(by_cell, models.all_models[0].whole, 1)
+        return assemble(by_cell, models.all_models[0].whole, 1)
 
     def compare(
         self, sample: Any, pair: Pair, options: Options, given_x: np.ndarray | None
@@ -139,10 +155,13 @@ class ChangesInChanges(Design):
     def within_cells(self, sample: Any, cells: list[np.ndarray], options: Options) -> Sample:
         """With each cell's own ranks, under which the scores add up to Athey and Imbens's."""
         data, chance, mapped = sample.data, sample.chance.copy(), sample.mapped.copy()
-        for rows in cells:
+        for rows in (own for alike in cells for own in sample.comparisons_among(alike)):
             known = sample.observed[rows], sample.cell[rows], data.weight[rows]
+            if (np.bincount(known[1], minlength=4) < _FEWEST_FOR_RANKS).any():
+                continue  # the models stay
+            cluster = None if data.cluster is None else data.cluster[rows]
             chance[rows] = two_by_two.cell_shares(*known[1:])
-            mapped.put(rows, time_map.by_ranks(*known, sample.scales[0], options.seed))
+            mapped.put(rows, time_map.by_ranks(*known, cluster, sample.scales[0], options.seed))
         return replace(sample, chance=chance, mapped=mapped)
 
     def limits(
@@ -155,7 +174,7 @@ class ChangesInChanges(Design):
             sample.mapped.outside[earlier],
         )
         shares: list[Any] = [float(np.average(outside == side, weights=weight)) for side in (-1, 1)]
-        has_mean = not changes_report.is_material(shares, int(np.sum(sample.cell[own] == 0)))
+        has_mean = not changes_report.is_material(shares, sample.count_controls(own))
         for k, label in enumerate((outside == -1, outside == 1)):
             if (
                 seed is not None
@@ -187,7 +206,11 @@ class ChangesInChanges(Design):
     def report(self, sample: Any, models: CrossFit, schema: Schema, options: Options) -> Report:
         if not (sample.has_x or sample.has_w):
             sample = self.within_cells(sample, [np.arange(len(sample))], options)
-        return changes_report.report(sample, self.compare(sample, (0, 1), options, None), schema)
+        report = changes_report.report(sample, self.compare(sample, (0, 1), options, None))
+        return self.describe(report, sample, schema)
+
+    def describe(self, report: Any, sample: Any, schema: Schema) -> Report:
+        return changes_report.described(report, sample, schema)
 
 
 def _cells(data: Dataset) -> np.ndarray:
@@ -198,18 +221,41 @@ def _with_arms(data: Dataset, cell: np.ndarray) -> Dataset:
     return replace(data, arm=(cell == 3).astype(np.intp), n_arms=2)
 
 
-def _measure_whole(data: Dataset, cell: np.ndarray, chance: np.ndarray) -> ChangesWhole:
+def cell_scales(outcome: np.ndarray, cell: np.ndarray) -> tuple[OutcomeScale, ...]:
+    """Of the four cells. The two earlier ones share theirs."""
+    after = cell % 2 == 1
+    (before,) = build_scales(outcome[~after], np.zeros(np.sum(~after), dtype=np.intp), 1)
+    scales = build_scales(outcome[after], cell[after] // 2, 2)
+    return before, scales[0], before, scales[1]
+
+
+def measure_controls(data: Dataset, before: OutcomeScale) -> tuple[np.ndarray, float]:
+    """`control_ranges` and `rank_margin`, from one two-by-two's rows with the column "cell"."""
+    cell = data.extras["cell"]
+    margin = time_map.rank_margin(len(before.values), cell, data.weight, data.cluster)
+    return _control_ranges(data.outcome, cell), margin
+
+
+def _control_ranges(outcome: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    return np.array([(own.min(), own.max()) for own in (outcome[cell == 0], outcome[cell == 1])])
+
+
+def measure_whole(data: Dataset, cell: np.ndarray, chance: np.ndarray) -> ChangesWhole:
     return ChangesWhole(
         **vars(Whole.of(_with_arms(data, cell))),
         cell_shares=chance.mean(axis=0),
         mean_mass=float(np.mean(data.weight * chance[:, 3])),
-        control_ranges=np.array([np.quantile(data.outcome[cell == k], [0, 1]) for k in (0, 1)]),
+        control_ranges=_control_ranges(data.outcome, cell),
     )
 
 
-def _assemble(by_cell: Sample, whole: ChangesWhole, threads: int) -> ChangesSample:
+def assemble(
+    by_cell: Sample, whole: ChangesWhole, threads: int, comparison: Any = ...
+) -> ChangesSample:
+    """`comparison` picks each row's part of the arrays of `whole`."""
     data, cell, treated = by_cell.data, by_cell.data.extras["cell"], by_cell.propensity[:, 3]
-    mapped = time_map.by_tables(by_cell, whole.control_ranges, whole.seed, threads)
+    ranges, margin = whole.control_ranges[comparison], np.asarray(whole.rank_margin)[comparison]
+    mapped = time_map.by_tables(by_cell, ranges, margin, whole.seed, threads)
     return ChangesSample(
         replace(_with_arms(data, cell), outcome=mapped.outcome),
         np.c_[1 - treated, treated],
@@ -229,7 +275,9 @@ def _odds(sample: ChangesSample, options: Options) -> tuple[np.ndarray, np.ndarr
     """p, (n, 4); whether the row's was clipped; and the floor, for a cell of half the rows."""
     floor = options.min_propensity
     floor = propensity_floor(sample.whole.n_rows) if floor is None else floor
-    least = np.maximum(floor * np.minimum(1, 2 * sample.whole.cell_shares), 1e-12)
+    least = sample.of_comparison(
+        np.maximum(floor * np.minimum(1, 2 * sample.whole.cell_shares), 1e-12)
+    )
     odds = sample.chance[:, 3:] / np.maximum(sample.chance, least)
     odds[:, 3] = 1
-    return odds, (sample.chance[:, :3] < least[:3]).any(axis=1), floor
+    return odds, (sample.chance[:, :3] < least[..., :3]).any(axis=1), floor

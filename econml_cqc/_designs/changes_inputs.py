@@ -16,10 +16,8 @@ _PERIODS = {("before", "after"), ("pre", "post"), ("no", "yes"), ("false", "true
 _EARLIER = re.compile(r"pre|before|prior|baseline|earl")
 _LATER = re.compile(r"post|after|late")
 _TWO_BY_TWO = (
-    "With several periods or staggered starts, pick one two-by-two comparison: keep one period "
-    "before a cohort's start and one from its start on; set T to 1 for that cohort in both "
-    "periods, and to 0 for units that are still untreated in the later one; and leave out all "
-    "other rows."
+    "With several periods or staggered starts, use CQCEventStudy; or pick one two-by-two "
+    "comparison, of one cohort and units that are still untreated, before its start and after."
 )
 
 

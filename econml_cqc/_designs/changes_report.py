@@ -1,7 +1,7 @@
 """What a before-and-after fit says beside its effects: ties, ranges, and the usual estimate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,21 +29,23 @@ class ChangesReport(Report):
     outcomes: np.ndarray
     """(m,), increasing."""
     cdf_shifts: np.ndarray
-    """(2, m + 1): below the first of those, then from each on."""
+    """(4, m + 1): for each of `Mapped.ends`, below the first of those, then from each on. Fits of
+    earlier releases have only the first two."""
     mean_shifts: np.ndarray
-    """(2,)."""
+    """(4,)."""
 
 
-def is_material(shares: Sequence[float], n_controls: int) -> bool:
+def is_material(shares: Sequence[float], n_controls: float) -> bool:
     return bool(max(shares) > _MATERIAL / np.sqrt(n_controls))
 
 
-def report(sample: Any, comparison: Comparison, schema: Schema) -> ChangesReport:
+def report(sample: Any, comparison: Comparison) -> ChangesReport:
+    """The ties and the warnings, which a mixture of two-by-twos has too."""
     cell, mapped = sample.cell, sample.mapped
     weight = comparison.untreated.inverse_weight[cell == 2]
-    weight, sizes = weight / weight.sum(), np.bincount(cell)
-    versions = np.c_[mapped.ends, mapped.outcome][cell == 2].T
-    outcomes = np.unique(versions[:, (versions != versions[2]).any(axis=0)])
+    weight = weight / weight.sum()
+    versions = np.c_[mapped.outcome, mapped.ends][cell == 2].T
+    outcomes = np.unique(versions[:, (versions != versions[0]).any(axis=0)])
     if len(outcomes) > _MOST_POINTS:  # by rank, so that every heavy tie stays
         outcomes = np.unique(np.sort(versions, axis=None)[spaced_rows(versions.size, _MOST_POINTS)])
     cdfs = np.array(
@@ -52,26 +54,37 @@ def report(sample: Any, comparison: Comparison, schema: Schema) -> ChangesReport
             for own in versions
         ]
     )
+    shares = [float(weight @ (mapped.outside[cell == 2] == side)) for side in (-1, 1)]
+    is_far = is_material(shares, sample.count_controls(np.arange(len(cell))))
+    warnings = _outside(shares) if is_far else None, _thin(sample, comparison)
+    return ChangesReport(
+        (),
+        tuple(text for text in warnings if text),
+        outcomes=outcomes,
+        cdf_shifts=np.pad(cdfs[1:] - cdfs[0], ((0, 0), (1, 0)))[:, :-1],
+        mean_shifts=(versions[1:] - versions[0]) @ weight,
+    )
+
+
+def described(report: ChangesReport, sample: Any, schema: Schema) -> ChangesReport:
+    name, later = schema.coding_of("post").name, schema.levels_of("post")[1]
+    return replace(
+        report,
+        lines=(f"Changes-in-changes, with {name} = {later} after",),
+        listings=(_difference_of_means(sample),),
+        population="the treated group, after",
+        sides=tuple(f"{schema.treatment_name} = {label}" for label in schema.arms),
+        sizes=list_sizes(np.bincount(sample.cell), schema),
+    )
+
+
+def list_sizes(sizes: np.ndarray, schema: Schema) -> str:
     groups = (
         f"{schema.treatment_name} = {label} ({sizes[2 * k]:,} rows before, {sizes[2 * k + 1]:,} "
         "after)"
         for k, label in enumerate(schema.arms)
     )
-    name, later = schema.coding_of("post").name, schema.levels_of("post")[1]
-    lines = (f"Changes-in-changes, with {name} = {later} after",)
-    shares = [float(weight @ (mapped.outside[cell == 2] == side)) for side in (-1, 1)]
-    found = _outside(shares) if is_material(shares, sizes[0]) else None, _thin(sample, comparison)
-    return ChangesReport(
-        lines,
-        tuple(text for text in found if text),
-        (_difference_of_means(sample),),
-        population="the treated group, after",
-        sides=tuple(f"{schema.treatment_name} = {label}" for label in schema.arms),
-        sizes="Groups, control first: " + ", ".join(groups),
-        outcomes=outcomes,
-        cdf_shifts=np.pad(cdfs[:2] - cdfs[2], ((0, 0), (1, 0)))[:, :-1],
-        mean_shifts=(versions[:2] - versions[2]) @ weight,
-    )
+    return "Groups, control first: " + ", ".join(groups)
 
 
 def _difference_of_means(sample: Any) -> Listing:
@@ -95,7 +108,7 @@ def _outside(shares: list[float]) -> str:
 
 
 def _thin(sample: Any, comparison: Comparison) -> str | None:
-    limits = _THIN * np.minimum(1, 2 * sample.whole.cell_shares)[:3]
+    limits = _THIN * np.minimum(1, 2 * sample.of_comparison(sample.whole.cell_shares))[..., :3]
     thin = (sample.chance[:, :3] < limits).any(axis=1)
     share = np.average(thin, weights=comparison.treated.target_weight)
     if share < _THIN_SHARE:

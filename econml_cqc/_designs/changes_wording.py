@@ -35,3 +35,25 @@ class ChangesWording(Wording):
             f"time acts on the untreated {self.schema.outcome_name} by one increasing map in both "
             f"groups{given}, and each group's make-up stays as it was"
         )
+
+
+class StaggeredWording(ChangesWording):
+    """There is no T: a cohort is the treated group of each of its comparisons."""
+
+    rank_note = "given the cohort and the period"
+
+    def rows_in_arm(self, arm: int) -> str:
+        return ("a comparison's other rows", "the cohort in the period compared")[arm]
+
+    def distributions(self) -> str:
+        return "for the treated, over their treated periods"
+
+    def effect_title(self, pair: tuple[int, int]) -> str:
+        return f"Overall effect{' of withholding treatment' if pair[0] else ''} on the treated"
+
+    def balance(self, pair: tuple[int, int]) -> tuple[str, list[str]]:
+        note = "Over every comparison. Weighted to resemble the treated, once treated."
+        return ("cohorts against their controls", "controls against their cohorts")[pair[0]], [note]
+
+    def doubts(self) -> list[str]:
+        return [f"With {self.report.settings}."]

@@ -94,6 +94,16 @@ class Sample:
         """The rows whose outcomes inform that arm's distribution."""
         return np.flatnonzero(self.data.arm == arm)
 
+    @property
+    def n_groups(self) -> int | None:
+        """The clusters that the user gave."""
+        return None if self.data.cluster is None else int(self.data.cluster.max()) + 1
+
+    def from_given(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each row that the design was given, to one for each of these. They
+        differ where a design copies its rows."""
+        return values
+
     def ranks(self, arm: int, rows: np.ndarray) -> np.ndarray:
         """Of these outcomes of that arm, out of fold. They are uniform if the models are right."""
         if self.own_ranks is not None:

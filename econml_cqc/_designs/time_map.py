@@ -8,7 +8,8 @@ from scipy.special import ndtri
 from econml_cqc._designs.sample import Rows, Sample
 from econml_cqc._designs.two_by_two import empirical_table, positions_in_ties
 from econml_cqc._nuisance import table as tables
-from econml_cqc._nuisance.scale import OutcomeScale
+from econml_cqc._nuisance.scale import OutcomeScale, build_scales
+from econml_cqc._numeric.arrays import effective_size
 from econml_cqc._numeric.parallel import map_chunks
 from econml_cqc._rows.hashing import uniform
 from econml_cqc._rows.store import SMALL_SHARD
@@ -18,6 +19,10 @@ _SLOPE_CELLS, _OUTER_CELLS = 3, 2
 _RAREST, _STEEPEST = 1e-4, 20.0
 _SPREAD_COLUMNS = [8, 23]
 _ROUNDING = 1e-12
+_FEWEST_FOR_SLOPES = 10
+"""With fewer earlier treated rows, r is taken to be 1. Their own error then dwarfs that of k."""
+MARGIN_ALPHA = 0.005
+"""The chance that some tie's end lies further from its estimate than `rank_margin` allows."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,9 @@ class Mapped:
     unfolded: np.ndarray
     """(n,): y*, in the data's units and unfolded. A tied row has one position within its tie."""
     ends: np.ndarray
-    """(n, 2): y*, were the row at the bottom of its earlier tie, and at the top."""
+    """(n, 4): y*, were the row at the bottom of its earlier tie, and at the top; then likewise,
+    with the ranks of those ends moved outwards by their sampling error. The cached rows of
+    earlier releases have only the first two."""
     outside: np.ndarray
     """(n,): −1 or 1 for an earlier outcome below or above the controls' range."""
     table: np.ndarray
@@ -46,18 +53,39 @@ class Mapped:
 
     def put(self, rows: np.ndarray, other: "Mapped") -> None:
         for f in fields(self):
-            getattr(self, f.name)[rows] = getattr(other, f.name)
+            own, new = getattr(self, f.name), getattr(other, f.name)
+            own[rows] = new[:, : own.shape[1]] if f.name == "ends" else new
 
 
-def by_tables(sample: Sample, control_ranges: np.ndarray, seed: int, threads: int) -> Mapped:
+def rank_margin(
+    n_ties: int, cell: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
+) -> float:
+    """Times √(u(1 − u)): how far F_1 − F_0 may be from its estimate at any tie's end, of rank u.
+
+    That is by Bonferroni's inequality, and for clusters whose rows may be perfectly correlated.
+    """
+    if not n_ties:
+        return 0.0
+    variance = 0.0
+    for own in (cell == 0, cell == 1):
+        totals = weight[own] if cluster is None else np.bincount(cluster[own], weight[own])
+        variance += 1 / effective_size(totals)
+    return float(-ndtri(MARGIN_ALPHA / (2 * n_ties)) * np.sqrt(variance))
+
+
+def by_tables(
+    sample: Sample, control_ranges: np.ndarray, margin: np.ndarray, seed: int, threads: int
+) -> Mapped:
     """From out-of-fold tables of the four cells.
 
     `control_ranges`, (2, 2), has the controls' least and greatest outcomes, before and after.
+    That and `margin` may have a first axis along the rows.
     """
     data, (low, high), scale = sample.data, sample.outcome, sample.scales[1]
     position = high if low is high else high - uniform(data.kept, seed) * (high - low)
-    (least_before, most_before), (least, most) = control_ranges
-    beyond = 1 * (data.outcome > most_before) - (data.outcome < least_before)
+    before, after = np.broadcast_to(control_ranges, (len(sample), 2, 2)).swapaxes(0, 1)
+    margin = np.broadcast_to(margin, len(sample))
+    beyond = 1 * (data.outcome > before[:, 1]) - (data.outcome < before[:, 0])
 
     def of_rows(rows: slice) -> Mapped:
         earlier, later, treated = (table[rows] for table in sample.tables[:3])
@@ -65,8 +93,14 @@ def by_tables(sample: Sample, control_ranges: np.ndarray, seed: int, threads: in
         mapped = np.where(cell[:, None] % 2, own, _carried(earlier, later, own))
         outcomes = np.where(cell[:, None] % 2, data.outcome[rows, None], scale.fold(mapped))
         # The end of an outermost tie lies past the tables, but cannot pass the controls' outcomes.
-        point = outcomes[:, 2:]
-        ends = np.clip(outcomes[:, :2], np.minimum(least, point), np.maximum(most, point))
+        point, (least, most) = outcomes[:, 2:], np.hsplit(after[rows], 2)
+        ends, tied = np.tile(outcomes[:, :2], 2), (cell == 2) & (own[:, 0] < own[:, 1])
+        if tied.any():
+            ranks = _outwards(tables.cdf(earlier[tied], own[tied, :2]), margin[rows][tied, None])
+            moved = scale.fold(tables.quantile(later[tied], ranks))
+            ends[tied, 2] = np.minimum(ends[tied, 0], moved[:, 0])
+            ends[tied, 3] = np.maximum(ends[tied, 1], moved[:, 1])
+        ends = np.clip(ends, np.minimum(least, point), np.maximum(most, point))
         outside = 1 * (own[:, 0] > earlier[:, -1]) - (own[:, 1] < earlier[:, 0])
         table = _carried(earlier, later, treated) + tables.STRICTLY * (tables.LEVELS - 0.5)
         rank = tables.cdf(later, mapped[:, 2:])[:, 0]
@@ -83,7 +117,12 @@ def by_tables(sample: Sample, control_ranges: np.ndarray, seed: int, threads: in
 
 
 def by_ranks(
-    outcome: np.ndarray, cell: np.ndarray, weight: np.ndarray, scale: OutcomeScale, seed: int
+    outcome: np.ndarray,
+    cell: np.ndarray,
+    weight: np.ndarray,
+    cluster: np.ndarray | None,
+    scale: OutcomeScale,
+    seed: int,
 ) -> Mapped:
     """From the empirical distributions of rows that share their covariates."""
     place, after = positions_in_ties([outcome, cell], weight, seed), cell % 2 == 1
@@ -102,6 +141,9 @@ def by_ranks(
     )
     values, levels = steps[1]
     ranks = np.c_[np.minimum(bottom + 2 * _ROUNDING, top), top, bottom + place * (top - bottom)]
+    ties = build_scales(outcome[~after], np.zeros(np.sum(~after), np.intp), 1)[0].values
+    margin = rank_margin(len(ties), cell, weight, cluster) * np.isin(outcome, ties)[:, None]
+    ranks = np.c_[ranks, _outwards(ranks[:, :2], margin)]
     matched = np.clip(np.searchsorted(levels, ranks - _ROUNDING) - 1, 0, len(values) - 1)
     outcomes, rank = np.where(after[:, None], outcome[:, None], values[matched]), ranks[:, 2]
     low, high = scale.interval(outcomes[:, 2])
@@ -110,9 +152,17 @@ def by_ranks(
     order = np.argsort(rank[cell == 2])
     own = weight[cell == 2][order] / weight[cell == 2].sum()
     curve = np.interp(tables.LEVELS, rank[cell == 2][order], np.cumsum(own) - own / 2)
+    curve = curve if len(own) >= _FEWEST_FOR_SLOPES else tables.LEVELS
     shared = (np.repeat(row, len(cell), axis=0) for row in (later, table, curve[None]))
     outside = 1 * (outcome > steps[0][0][-1]) - (outcome < steps[0][0][0])
-    return Mapped(outcomes[:, 2], unfolded, outcomes[:, :2], outside, *_terms(cell, rank, *shared))
+    ends = outcomes[:, [0, 1, 3, 4]]
+    return Mapped(outcomes[:, 2], unfolded, ends, outside, *_terms(cell, rank, *shared))
+
+
+def _outwards(ranks: np.ndarray, margin: np.ndarray) -> np.ndarray:
+    """(n, 2): the ranks of the bottoms and the tops of ties, each moved away from the other."""
+    ranks = np.clip(ranks, 0, 1)
+    return np.clip(ranks + [-1, 1] * margin * np.sqrt(ranks * (1 - ranks)), 0, 1)
 
 
 def _carried(earlier: np.ndarray, later: np.ndarray, values: np.ndarray) -> np.ndarray:

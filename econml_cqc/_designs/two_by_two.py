@@ -52,10 +52,7 @@ def fit_cells(
     )
 
     def assemble(data: Dataset, predictions: list[np.ndarray], fold: np.ndarray) -> Sample:
-        chance, *by_table = predictions
-        return from_cells(
-            _with_own_ranks(Sample(data, chance, tuple(by_table), layout.scales, fold))
-        )
+        return from_cells(cell_sample(data, predictions, layout.scales, fold))
 
     return nuisance_stage.fit_nuisances(design, unchosen, by_cell, options, assemble)
 
@@ -64,17 +61,20 @@ def predict_cells(
     data: Dataset, cell: np.ndarray, table_of: np.ndarray, models: CrossFit
 ) -> Sample:
     """Such a sample, of rows that the models were not fitted to."""
-    chance, *by_table = models.predict(covariates_of(data))
+    predictions = models.predict(covariates_of(data))
     scales, fold = models.all_models[0].scales, np.zeros(len(cell), dtype=int)
-    by_cell = _by_cell(data, cell, table_of)
-    return _with_own_ranks(Sample(by_cell, chance, tuple(by_table), scales, fold))
+    return cell_sample(_by_cell(data, cell, table_of), predictions, scales, fold)
 
 
 def _by_cell(data: Dataset, cell: np.ndarray, table_of: np.ndarray) -> Dataset:
     return replace(data, arm=table_of[cell], n_arms=int(table_of.max()) + 1).with_extras(cell=cell)
 
 
-def _with_own_ranks(sample: Sample) -> Sample:
+def cell_sample(
+    data: Dataset, predictions: list[np.ndarray], scales: tuple[OutcomeScale, ...], fold: np.ndarray
+) -> Sample:
+    """From the chances of the cells, then each table. A row's arm is its table."""
+    sample = Sample(data, predictions[0], tuple(predictions[1:]), scales, fold)
     ranks = np.empty(len(sample))
     for k in np.unique(sample.data.arm):
         rows = np.flatnonzero(sample.data.arm == k)

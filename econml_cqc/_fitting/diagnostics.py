@@ -113,7 +113,7 @@ def summarise_data(design: Design, sample: Sample, schema: Schema, models: Cross
         "treatment_name": schema.treatment_name,
         "adjusted_for": schema.controls.names,
         "arm_sizes": np.array([len(rows) for rows in informing]),
-        "n_groups": None if data.cluster is None else int(data.cluster.max()) + 1,
+        "n_groups": sample.n_groups,
         "outcome_quantiles": np.array(quantiles),
         "propensity_counts": np.array(
             [[_histogram(sample.propensity[own, k], 40) for k in arms] for own in shown]

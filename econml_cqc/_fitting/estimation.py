@@ -2,7 +2,7 @@
 rows in one pass, and finish."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,13 @@ from econml_cqc._designs.dose_response import DoseResponse
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._fitting.dose_estimate import DoseEstimate
-from econml_cqc._fitting.scored_rows import ScoredRows
+from econml_cqc._fitting.scored_rows import OnPart, PartOfRows, ScoredRows
 from econml_cqc._inference.along_surface import AlongSurface
 from econml_cqc._inference.basis import choose_basis, chosen_terms, terms_per_column
 from econml_cqc._inference.buckets import Batch, count_buckets
 from econml_cqc._inference.cell_sums import CellSums
 from econml_cqc._inference.cells import find_cells, locate, members, number_values
-from econml_cqc._inference.comparator import Comparator
+from econml_cqc._inference.comparator import Comparator, Key
 from econml_cqc._inference.projection_sums import ProjectionSums
 from econml_cqc._inference.sandwich import Sandwich, sandwich_sums
 from econml_cqc._inference.support import Support
@@ -74,14 +74,11 @@ class ScoreSums:
 
 
 @dataclass(frozen=True)
-class _EveryPair:
-    pairs: dict[Pair, ScoreSums]
-    n_buckets: int
+class _EveryContrast:
+    operations: dict[Key, OnPart]
 
     def __call__(self, batch: Batch) -> Totals:
-        return Totals(
-            {pair: sums.total(batch, self.n_buckets) for pair, sums in self.pairs.items()}
-        )
+        return Totals({key: operation(batch) for key, operation in self.operations.items()})
 
 
 @dataclass
@@ -94,16 +91,27 @@ class Estimation:
     features: Features
     options: Options
     with_errors: bool
+    by_x: bool = True
+    """If not, there are neither cells of X nor a surface, and only everyone has an answer."""
 
-    def run(self) -> dict[Pair, "PairEstimate"]:
-        pairs = self.design.pairs(self.rows.sample.data.n_arms)
-        kind: Any = DoseEstimate if isinstance(self.design, DoseResponse) else PairEstimate
-        estimates = {pair: kind(self, pair) for pair in pairs}
-        plans = {pair: estimate.plan() for pair, estimate in estimates.items()}
+    def run(self) -> dict[Key, "PairEstimate"]:
+        """Each pair of arms, in the main contrast and in every part of the design."""
+        design, sample, estimates, part_of = self.design, self.rows.sample, {}, {}
+        kind: Any = DoseEstimate if isinstance(design, DoseResponse) else PairEstimate
+        for part, by_x in ({None: True} | design.parts(sample)).items():
+            shared = replace(self, rows=PartOfRows(self.rows, design, part), by_x=by_x)
+            for pair in design.pairs(sample.data.n_arms):
+                key = pair if part is None else (*pair, part)
+                estimates[key], part_of[key] = kind(shared, pair), part
+        plans = {key: estimate.plan() for key, estimate in estimates.items()}
         n_buckets = count_buckets(sum(plan.n_columns for plan in plans.values()), self.rows.n_units)
-        sums = self.rows.total(_EveryPair(plans, n_buckets))
-        for pair, estimate in estimates.items():
-            estimate.finish(plans[pair], sums[pair])
+        operations = {
+            key: OnPart(design, part_of[key], partial(plan.total, n_buckets=n_buckets))
+            for key, plan in plans.items()
+        }
+        sums = self.rows.total(_EveryContrast(operations))
+        for key, estimate in estimates.items():
+            estimate.finish(plans[key], sums[key])
         return estimates
 
     @cached_property
@@ -134,7 +142,7 @@ class PairEstimate:
         self.comparison = population_scores(design, sample, pair, options)
         self.needed = design.cell_weights(sample, self.comparison)
         features = shared.features.featurize(sample.data.modifiers)
-        values = number_values(features)
+        values = number_values(features) if shared.by_x or not features.shape[1] else None
         self.codes = np.full(len(sample), -1) if values is None else values
         if values is not None and features.shape[1]:
             self.codes = find_cells(values, self.needed, sample.data.cluster)
@@ -148,7 +156,7 @@ class PairEstimate:
             self.cell_scores = population_scores(design, self.cell_sample, pair, options)
         covered = not self.comparison.treated.population_weight[self.codes < 0].any()
         self.surface: SurfaceFit | None = None
-        if not (follows_data(options) and covered):
+        if shared.by_x and not (follows_data(options) and covered):
             self.surface = shared.surfaces.fit(pair, searching=follows_data(options))
 
     def plan(self) -> ScoreSums:

@@ -57,14 +57,14 @@ def fit_final(
     sample, features = rows.sample, features.plain()
     report = design.report(sample, models, schema, options)
     estimates = Estimation(design, rows, models, features, options, with_errors).run()
-    comparators = {pair: estimate.comparator for pair, estimate in estimates.items()}
+    comparators = {key: estimate.comparator for key, estimate in estimates.items()}
     answers = ScoreAnswers(comparators, options, make_anchors(sample, schema.modifiers))
 
     messages = checks.recalibrated(design.arm_models(models), schema.arms)
     messages += report.warnings if report else ()
     averages, n_clipped = {}, 0
-    for pair, estimate in estimates.items():
-        averages[pair], clipped, texts = _checked(estimate, answers)
+    for pair in design.pairs(len(schema.arms)):
+        averages[pair], clipped, texts = _checked(estimates[pair], answers)
         label = f"{schema.arms[pair[1]]!r} against {schema.arms[pair[0]]!r}: "
         messages += [(label if len(schema.arms) > 2 else "") + text for text in texts]
         n_clipped = max(n_clipped, clipped)

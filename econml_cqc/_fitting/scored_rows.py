@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+from econml_cqc._designs.base import Design
 from econml_cqc._designs.sample import Sample
 from econml_cqc._inference.buckets import Batch, deal_units
 from econml_cqc._rows.totals import Totals
@@ -39,3 +41,32 @@ class WholeSample(ScoredRows):
 
     def total(self, operation: Callable[[Batch], Totals]) -> Totals:
         return operation(Batch(self.sample, self.unit))
+
+
+@dataclass(frozen=True)
+class OnPart:
+    """An operation on the rows of a batch that are in one part of a design."""
+
+    design: Design
+    part: Any
+    operation: Callable[[Batch], Totals]
+
+    def __call__(self, batch: Batch) -> Totals:
+        sample, rows = self.design.part_of(batch.sample, self.part)
+        return self.operation(Batch(sample, batch.unit[rows])) if len(sample) else Totals()
+
+
+class PartOfRows(ScoredRows):
+    """They keep their units, so the errors of different parts add."""
+
+    def __init__(self, whole: ScoredRows, design: Design, part: Any) -> None:
+        self.whole, self.design, self.part, self.n_units = whole, design, part, whole.n_units
+        self.sample, rows = design.part_of(whole.sample, part)
+        self.n_rows = round(len(self.sample) * whole.n_rows / len(whole.sample))
+
+    @property
+    def is_whole(self) -> bool:
+        return self.whole.is_whole
+
+    def total(self, operation: Callable[[Batch], Totals]) -> Totals:
+        return self.whole.total(OnPart(self.design, self.part, operation))

@@ -36,6 +36,8 @@ class Measure:
     """From a batch of distributions to (batch, m) numbers."""
     of_ranks: bool
     """Whether it reads only ranks and quantiles, and so needs weight beyond the outcomes seen."""
+    is_share: bool = False
+    """Whether it is a CDF's value, which a tail that the data do not reach leaves bounded."""
 
 
 Side = tuple[Query, Measure | None]

@@ -16,6 +16,8 @@ from econml_cqc._surface.features import Features
 from econml_cqc._surface.query import Query
 
 Source = Cell | AlongSurface
+Key = tuple
+"""A pair of arms; followed, unless it is the main contrast, by the design's key for its part."""
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,15 @@ from scipy.special import ndtri
 from scipy.stats import rankdata, zscore
 
 from econml_cqc._inference.comparator import Comparator
-from econml_cqc._inference.rank_gaps import RankGaps, rank_gaps
+from econml_cqc._inference.rank_gaps import RankGaps, joined, rank_gaps
 
 HYPOTHESES = {
     "no_effect": "the effect is 0 everywhere",
     "pure_shift": "the effect is the same at every y0",
     "no_heterogeneity": "the effect at a given y0 is the same for every x",
 }
+NO_PRE_TREND = "no_pre_trend"
+STATEMENTS = HYPOTHESES | {NO_PRE_TREND: "the effect is 0 at every rank in every placebo period"}
 _UNSEARCHED = "departures in products of columns, which this model_final does not look for"
 _DRAWS = 10_000
 _UNEXPLAINED = 1e-3
@@ -51,16 +53,34 @@ class HypothesisTest:
     def __str__(self) -> str:
         verdict = "Rejected" if self.pvalue <= 0.05 else "Not rejected"
         limit = f" Not tested: {self.untested}." if self.untested else ""
-        return f"{verdict} at the 5% level (p = {self.pvalue:.2g}): {HYPOTHESES[self.name]}.{limit}"
+        return f"{verdict} at the 5% level (p = {self.pvalue:.2g}): {STATEMENTS[self.name]}.{limit}"
 
 
 def run_test(
     comparator: Comparator, anchors: np.ndarray, name: str, rng: np.random.Generator
 ) -> HypothesisTest:
     gaps = rank_gaps(comparator, anchors, name)
+    searched = comparator.along is None or comparator.along.sandwich is None
+    untested = None if searched or anchors.shape[1] < 2 else _UNSEARCHED
+    return _judged(gaps, comparator.features(gaps.modifiers), name, rng, untested)
+
+
+def run_pre_trend_test(placebos: dict[int, Comparator], rng: np.random.Generator) -> HypothesisTest:
+    """Of no effect in any placebo. Each one's whole population is a site, at its event time."""
+    gaps = joined([rank_gaps(comparator, None, "no_effect") for comparator in placebos.values()])
+    return _judged(gaps, np.array([*placebos], float)[:, None], NO_PRE_TREND, rng)
+
+
+def _judged(
+    gaps: RankGaps,
+    features: np.ndarray,
+    name: str,
+    rng: np.random.Generator,
+    untested: str | None = None,
+) -> HypothesisTest:
     normals = rng.standard_normal((gaps.errors.shape[-1], _DRAWS), np.float32)
     statistics, sizes = [], []
-    for family in _families(gaps, comparator.features(gaps.modifiers), name):
+    for family in _families(gaps, features, name):
         value, errors = family[:, :1], family[:, 1:]
         squares = np.hstack([value, errors.astype(np.float32) @ normals]) ** 2
         statistics += [squares.mean(axis=0)] + [squares.max(axis=0)] * (len(family) > _FEW_TERMS)
@@ -70,8 +90,6 @@ def run_test(
     # Many draws are the most extreme in some family, so those ties go to the furthest out.
     furthest = rankdata(zscore(statistics, axis=1).max(axis=0)) / (_DRAWS + 2)
     extremity = rankdata(statistics, method="min", axis=1).max(axis=0) + furthest
-    searched = comparator.along is None or comparator.along.sandwich is None
-    untested = None if searched or anchors.shape[1] < 2 else _UNSEARCHED
     return HypothesisTest(name, max(sizes), float(np.mean(extremity >= extremity[0])), untested)
 
 

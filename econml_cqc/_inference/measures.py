@@ -33,29 +33,39 @@ def _of_source(
     row: Query,
     measure: Measure,
 ) -> list[Draws]:
+    def distributions(by: Source) -> list[Distribution]:
+        return [cdfs.distribution(0) for cdfs in by.cdfs(row)]
+
     def numbers(pair: list[Distribution]) -> np.ndarray:
-        """(2, arms, m, draws): the numbers, and the way in which an unknown tail may move them."""
+        """(2, arms, m, draws): with any unknown tail as near as it can lie, and far away."""
         versions = [pair]
         if source.limits is not None and has_unknown_tails(source.limits):
-            versions = list(completions(pair, source.limits, row.modifiers, source.is_chained))
+            versions = list(
+                completions(pair, estimate, source.limits, row.modifiers, source.is_chained)
+            )
         values = np.array([[measure.function(arm).T for arm in version] for version in versions])
-        return np.array([values[0], direction(values[0], values[-1])])
+        return values[[0, -1]]
 
-    def estimated(by: Source) -> np.ndarray:
-        return numbers([cdfs.distribution(0) for cdfs in by.cdfs(row)])
-
-    (estimates, unknown), unbounded = estimated(source), comparator.vanishes(source)
-    known = np.where(unknown, np.nan, estimates)[..., 0]
+    estimate = distributions(source)
+    (near, far), unbounded = numbers(estimate), comparator.vanishes(source)
+    unknown = direction(near, far)
+    known = np.where(unknown, np.nan, near)[..., 0]
     if refits:
-        values = [sum(w * estimated(by)[0] for by, _, w in refit.sources(row)) for refit in refits]
-        arms = list(refit_draws(estimates[..., 0], np.array(values)[..., 0]).about(known))
-        moves = np.zeros_like(unknown)
+        values = [
+            sum(w * numbers(distributions(by))[0] for by, _, w in refit.sources(row))
+            for refit in refits
+        ]
+        drawn = np.array([arm.low for arm in refit_draws(near[..., 0], np.array(values)[..., 0])])
+        ends = np.array([[drawn, drawn + far - near]])
     elif comparator.has_errors:
         leaning, locally = source.drawn_distributions(row, measure.of_ranks)
-        ends, directions = np.swapaxes([numbers(pair) for pair in leaning], 0, 1)
-        moves, unbounded = directions[0], unbounded | locally
-        arms = [Draws.between(known[arm], list(ends[:, arm])) for arm in (0, 1)]
+        ends, unbounded = np.array([numbers(pair) for pair in leaning]), unbounded | locally
     else:
         return [Draws.without_draws(values) for values in known]
+    moves = direction(*ends[0])
+    if measure.is_share and moves.any():
+        # However far the unknown tail lies, a share moves by no more than its weight.
+        least, most = ends.min(axis=(0, 1)), ends.max(axis=(0, 1))
+        return [Draws(known[k], least[k], most[k]).opened(unbounded, unbounded) for k in (0, 1)]
     below, above = (unbounded | (moves == side) | (unknown == side) for side in (-1, 1))
-    return [arm.opened(below[k], above[k]) for k, arm in enumerate(arms)]
+    return [Draws.between(known[k], list(ends[:, 0, k])).opened(below[k], above[k]) for k in (0, 1)]

@@ -1,6 +1,6 @@
 """The gaps in rank that a hypothesis says are 0, with their errors. See `hypotheses`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -30,8 +30,10 @@ class RankGaps:
     """One over each gap's variance, by the binomial formula, which its own noise does not move."""
 
 
-def rank_gaps(comparator: Comparator, anchors: np.ndarray, name: str) -> RankGaps:
-    query = _choose_sites(comparator, anchors).at("quantile", _RANKS)
+def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> RankGaps:
+    """With no anchors, the one site is the whole population."""
+    sites = Query.of_everyone() if anchors is None else _choose_sites(comparator, anchors)
+    query = sites.at("quantile", _RANKS)
     if name == "no_heterogeneity":
         everyone = comparator.population.outcomes(query.rows([0]))[0, 0]
         query = query.at("y0", np.unique(everyone))
@@ -62,6 +64,13 @@ def rank_gaps(comparator: Comparator, anchors: np.ndarray, name: str) -> RankGap
     weight /= np.maximum(np.sum(weight * slope, axis, keepdims=True), 1e-300)
     gaps -= (used * slope)[..., None] * np.sum(weight[..., None] * gaps, axis, keepdims=True)
     return RankGaps(query.modifiers, ranks, gaps[..., 0], gaps[..., 1:], precision)
+
+
+def joined(parts: list[RankGaps]) -> RankGaps:
+    """The sites of several contrasts of one fit."""
+    return RankGaps(
+        *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(RankGaps))
+    )
 
 
 def _choose_sites(comparator: Comparator, anchors: np.ndarray) -> Query:

@@ -12,7 +12,7 @@ from econml_cqc._designs.sample import Pair
 from econml_cqc._inference import hypotheses
 from econml_cqc._inference.answers import Answers, Columns, Measure, Side, critical_value
 from econml_cqc._inference.cells import number_rows
-from econml_cqc._inference.comparator import Comparator
+from econml_cqc._inference.comparator import Comparator, Key
 from econml_cqc._inference.draws import Compared, Draws, band_critical_value, lift, refit_draws
 from econml_cqc._inference.measures import measured
 from econml_cqc._inference.uncertainty import DRAWN_POINTS, DrawnUncertainty, distinct_rows
@@ -22,7 +22,7 @@ from econml_cqc._surface.query import Query
 from econml_cqc._surface.surface import Surface
 from econml_cqc.statistics import Distribution
 
-Comparators = dict[Pair, Comparator]
+Comparators = dict[Key, Comparator]
 
 _ROWS_AT_ONCE = 2048
 """An estimate holds its row's whole distribution for a moment."""
@@ -40,6 +40,16 @@ class ScoreAnswers(Answers):
     @property
     def has_intervals(self) -> bool:
         return bool(self.refits) or self.comparators[0, 1].has_errors
+
+    def of_part(self, part: Any) -> "ScoreAnswers | None":
+        """With one part of the design in the main contrast's place; None if it has no rows."""
+        if part is None:
+            return self
+        own, *refits = (
+            {key[:2]: comparator for key, comparator in by_key.items() if key[2:] == (part,)}
+            for by_key in (self.comparators, *self.refits)
+        )
+        return replace(self, comparators=own, refits=refits) if own else None
 
     def outcomes(self, query: Query) -> np.ndarray:
         return self.in_pieces(query, self._of(query).outcomes)
@@ -114,7 +124,7 @@ class ScoreAnswers(Answers):
 
         def of_row(row: Query) -> Draws:
             by_pair = [
-                self.measured(replace(row, pair=pair), Measure(read, of_ranks=True))
+                self.measured(replace(row, pair=pair), Measure(read, True, is_share=True))
                 if row.kind == "y0"
                 else self.draws(replace(row, pair=pair))
                 for pair in pairs

@@ -20,10 +20,13 @@ def has_unknown_tails(limits: Limits) -> bool:
     return bool(np.isfinite(limits.horizon)) or not limits.has_mean
 
 
-def completions(pair: Any, limits: Limits, row: np.ndarray, chained: bool) -> tuple[list, list]:
+def completions(
+    pair: Any, estimates: Any, limits: Limits, row: np.ndarray, chained: bool
+) -> tuple[list, list]:
     """The near and the far version of both arms' distributions, with the earlier arm first.
 
-    If they are `chained`, the later arm's is known only at the ranks where the earlier arm's is.
+    They are the `estimates`, or draws of those. If they are `chained`, the later arm's is known
+    only at the ranks where the earlier arm's is.
     """
     near, far = [], []
     least, most = limits.ranks(row)[0]
@@ -37,9 +40,19 @@ def completions(pair: Any, limits: Limits, row: np.ndarray, chained: bool) -> tu
             last = np.where(limits.is_beyond(values), limits.horizon, last)
             near_values = np.where(above, ceiling_of(last), values)  # type: ignore[arg-type]
             far_values = np.where(above, _FAR * limits.horizon, values)
+        elif chained or arm == 0:
+            # The outcomes at which knowledge ends are the same in every draw. So the weight beyond
+            # them, which bounds a share, carries its sampling error.
+            seen, ranks = (np.ravel(a) for a in (estimates[arm].values, estimates[arm].levels))
+            bottom = seen[ranks < least].max(initial=-np.inf)
+            top = seen[ranks > most].min(initial=np.inf)
+            side = 1 * ((levels > most) | (values > top)) - ((levels < least) | (values < bottom))
+            if own is not estimates[arm]:
+                side = np.where(values == top, 1, np.where(values == bottom, -1, side))
+            near_values = np.clip(values, bottom, top)
+            far_values = np.sort(near_values + side * _FAR * np.ptp(values))
         else:
-            side = (1 * (levels > most) - (levels < least)) * (chained or arm == 0)
-            near_values, far_values = values, values + side * _FAR * np.ptp(values)
+            near_values = far_values = values
         near.append(Distribution(near_values, levels))
         far.append(Distribution(far_values, levels))
     return near, far

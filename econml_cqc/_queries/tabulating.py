@@ -14,7 +14,7 @@ from econml_cqc._inputs import broadcast_query
 from econml_cqc._queries import unanswered
 from econml_cqc._surface.query import Query
 from econml_cqc.exceptions import warn
-from econml_cqc.statistics import Distribution, _Statistic
+from econml_cqc.statistics import Distribution, ShareBelow, _Statistic
 
 Columns = dict[str, Any]
 _CONTRASTED = ("X", "y0", "quantile", "statistic", "T0", "T1")
@@ -120,7 +120,7 @@ def measure_of(fit: Fit, query: Query, statistic: Any) -> Measure:
             )
         return np.reshape(values, (-1, 1))
 
-    return Measure(function, built_in and statistic._of_ranks)
+    return Measure(function, built_in and statistic._of_ranks, isinstance(statistic, ShareBelow))
 
 
 def of_statistic(fit: Fit, query: Query, statistic: Any, alpha: float) -> Columns:

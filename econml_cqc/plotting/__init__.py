@@ -17,6 +17,7 @@ from econml_cqc.plotting._diagnostics import plot_diagnostics
 from econml_cqc.plotting._distributions import plot_distributions, plot_survival
 from econml_cqc.plotting._dose_response import plot_dose_response
 from econml_cqc.plotting._effect import plot_effect
+from econml_cqc.plotting._event_study import plot_event_study
 from econml_cqc.plotting._graph import plot_graph
 from econml_cqc.plotting._maps import plot_heatmap, plot_surface
 
@@ -26,6 +27,7 @@ __all__ = [
     "plot_distributions",
     "plot_dose_response",
     "plot_effect",
+    "plot_event_study",
     "plot_graph",
     "plot_heatmap",
     "plot_surface",

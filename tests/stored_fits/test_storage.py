@@ -23,7 +23,7 @@ from dowhy import CausalModel
 from econml.inference import BootstrapInference
 from matplotlib.figure import Figure
 
-from econml_cqc import CQCIV, CQCDiD, CQCDose, CQCLearner, CQCShift
+from econml_cqc import CQCIV, CQCDiD, CQCDose, CQCEventStudy, CQCLearner, CQCShift
 from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc._stored import format as storage
 from econml_cqc._stored import names
@@ -148,13 +148,30 @@ def dose_answers(fit):
     return np.concatenate([questions.as_numbers(table) for table in tables])
 
 
+def event_fits():
+    rng, X, x, W = kinds.covariates(900, discrete=False)
+    quarters = pd.period_range("2020Q1", periods=4, freq="Q")
+    start, time = rng.integers(1, 4, 900), rng.integers(3, size=900)
+    Y = np.round(W[:, 0] + time + (time >= start) * x + rng.standard_normal(900), 1)
+    rows = {"cohort": quarters[start], "time": quarters[time], "X": X, "W": W}
+    return {"staggered": CQCEventStudy(**kinds.SETTINGS).fit(Y, **rows, cache_values=True)}
+
+
+def event_answers(fit):
+    tables = [fit.event_table({"age": [0.3]}, quantile=0.7), fit.cohort_table(uniform=True)]
+    numbers = [table[["effect", "lower", "upper"]].to_numpy().ravel() for table in tables]
+    pvalue = fit.test_hypothesis("no_pre_trend").pvalue
+    return np.r_[np.concatenate(numbers), pvalue, fit.tie_bounds(alpha=0.05)]
+
+
 def refutation_answers(refutation):
     assert refutation.plot(Figure().add_subplot()).has_data()
     return np.ravel(refutation.new_effect)
 
 
 ANSWERS = {"fits": answers, "designs": design_answers, "refutations": refutation_answers}
-ANSWERS |= writer.ANSWERS | {"doses": dose_answers, "questioned": questions.ask_everything}
+ANSWERS |= writer.ANSWERS | {"doses": dose_answers, "events": event_answers}
+ANSWERS |= {"questioned": questions.ask_everything}
 REFUTERS = {"cqc_placebo_refuter": {"num_simulations": 2}, "cqc_sensitivity": {}}
 
 
@@ -256,7 +273,7 @@ def test_new_fits_of_every_kind_hold_only_declared_records(questioned, tmp_path,
 def write(path, compress, questioned=True):
     """The questioned fits hold every design too, and take far longer to answer."""
     designs = {"questioned": questioned_fits()} if questioned else {"designs": design_fits()}
-    made = {"fits": fits(), **designs, "doses": dose_fits(), **more_fits()}
+    made = {"fits": fits(), **designs, "doses": dose_fits(), "events": event_fits(), **more_fits()}
     held = {type(fit).__name__ for of_kind in made.values() for fit in of_kind.values()}
     estimators = {cls.__name__ for cls in BaseCQC.__subclasses__() if names.is_ours(cls)}
     assert estimators <= held, f"Add a fit of {estimators - held} to those that are written here."

@@ -48,6 +48,8 @@ class CQCDiD(TieBounds, BaseCQC):
         cv: Any = "auto",
         fold_agg: str = "pool",
         allow_missing: bool = False,
+        missing_outcomes: str = "refuse",
+        model_missing: Any = "auto",
         categories: Any = "auto",
         mc_iters: int | str | None = "auto",
         mc_agg: str = "mean",
@@ -69,6 +71,8 @@ class CQCDiD(TieBounds, BaseCQC):
         self.cv = cv
         self.fold_agg = fold_agg
         self.allow_missing = allow_missing
+        self.missing_outcomes = missing_outcomes
+        self.model_missing = model_missing
         self.categories = categories
         self.mc_iters = mc_iters
         self.mc_agg = mc_agg

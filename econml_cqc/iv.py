@@ -6,7 +6,7 @@ import pandas as pd
 
 from econml_cqc._designs.complier_report import ComplierReport
 from econml_cqc._designs.instrument import Instrument
-from econml_cqc._designs.options import Stream, classifier_setting
+from econml_cqc._designs.options import Stream, assignment_setting, classifier_setting
 from econml_cqc._inference.instrument_test import check_probabilities
 from econml_cqc._queries.estimator import BaseCQC
 
@@ -54,6 +54,8 @@ class CQCIV(BaseCQC):
         cv: Any = "auto",
         fold_agg: str = "pool",
         allow_missing: bool = False,
+        missing_outcomes: str = "refuse",
+        model_missing: Any = "auto",
         categories: Any = "auto",
         mc_iters: int | str | None = "auto",
         mc_agg: str = "mean",
@@ -76,6 +78,8 @@ class CQCIV(BaseCQC):
         self.cv = cv
         self.fold_agg = fold_agg
         self.allow_missing = allow_missing
+        self.missing_outcomes = missing_outcomes
+        self.model_missing = model_missing
         self.categories = categories
         self.mc_iters = mc_iters
         self.mc_agg = mc_agg
@@ -100,7 +104,8 @@ class CQCIV(BaseCQC):
     ) -> "CQCIV":
         """As `CQCLearner.fit`. `Z`, (n,), has two values, in either order."""
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
-        design = Instrument(classifier_setting(self.model_instrument, "model_instrument"))
+        classifier_setting(self.model_propensity, "model_propensity")  # uptake is never known
+        design = Instrument(assignment_setting(self.model_instrument, "model_instrument"))
         return self._fit_rows(rows | {"Z": Z}, design, cache_values, inference)
 
     @property

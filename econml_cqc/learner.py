@@ -3,12 +3,15 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.censored import censored_design
 from econml_cqc._designs.unconfounded import Unconfounded
 from econml_cqc._fitting.score import score
 from econml_cqc._numeric.parallel import single_threaded_blas
+from econml_cqc._queries.asking import Bounds
+from econml_cqc._queries.attrition import attrition_bounds
 from econml_cqc._queries.estimator import BaseCQC
 
 
@@ -21,9 +24,11 @@ class CQCLearner(BaseCQC):
 
     Args:
         model_propensity: `"auto"`, or a classifier, pipeline or search, or a list to choose from.
+            In an experiment, the treated share or a dict of each arm's; the split is then checked.
         model_distribution: `"auto"`, `"kernel"`, one of EconML's names, a regressor, a quantile
             regressor or forest, an object with `predict_quantiles` or `predict_cdf`, or a list to
-            choose from. With `event`: `"auto"`, or a model of scikit-survival or lifelines.
+            choose from. With `event`: `"auto"`, or a model of scikit-survival or lifelines. For a
+            binary Y, also a classifier.
         model_censoring: With `event`, the model of the censoring time: `"auto"`, a model of
             scikit-survival or lifelines, or a list to choose from.
         horizon: With `event`, the last time with an answer. `"auto"` is the last at which a tenth
@@ -44,12 +49,17 @@ class CQCLearner(BaseCQC):
         penalty: `"auto"`, or a ridge on the standardised scale. 0 also lifts the barrier that
             keeps g within reach of the treated outcomes.
         min_propensity: `"auto"`, or the floor to which propensities are raised.
-        population: Whose distributions are compared: `"all"`, `"treated"` or `"untreated"`. Of
-            two arms, the treated one is the later in `arms_`.
+        population: Whose distributions are compared: `"all"`, `"treated"`, `"untreated"`, or
+            `"overlap"` for those who could have had either arm. Of two arms, the treated one is
+            the later in `arms_`.
         cv: `"auto"`, a number of folds, a splitter, or a list of (train, test) rows. `"split"`
             fits the nuisances on one half and g on the other.
         fold_agg: `"pool"` fits one g to all folds; `"average"` fits one to each and averages.
         allow_missing: Whether W, and only W, may hold missing values.
+        missing_outcomes: What NaN in Y means: `"refuse"`, or `"at_random"` to adjust for it, which
+            assumes that being missing is unrelated to the outcome given the arm, X and W.
+        model_missing: The model of the chance that Y is missing, in any form of classifier that
+            `model_propensity` takes. A copy is fitted in each arm.
         categories: `"auto"`, or the arms in order, control first.
         mc_iters: How many times to repeat the split and the choice of nuisance models. `"auto"`
             repeats them until the seed hardly matters; `None` is once.
@@ -94,6 +104,8 @@ class CQCLearner(BaseCQC):
         cv: Any = "auto",
         fold_agg: str = "pool",
         allow_missing: bool = False,
+        missing_outcomes: str = "refuse",
+        model_missing: Any = "auto",
         categories: Any = "auto",
         mc_iters: int | str | None = "auto",
         mc_agg: str = "mean",
@@ -120,6 +132,8 @@ class CQCLearner(BaseCQC):
         self.cv = cv
         self.fold_agg = fold_agg
         self.allow_missing = allow_missing
+        self.missing_outcomes = missing_outcomes
+        self.model_missing = model_missing
         self.categories = categories
         self.mc_iters = mc_iters
         self.mc_agg = mc_agg
@@ -173,6 +187,30 @@ class CQCLearner(BaseCQC):
     def horizon_(self) -> float:
         """The last time with an answer, to which means are restricted. Infinite with no `event`."""
         return self._fitted.diagnostics.horizon or np.inf
+
+    def attrition_bounds(
+        self,
+        quantile: ArrayLike | None = None,
+        alpha: float | None = None,
+        *,
+        T0: Any = None,
+        T1: Any = None,
+    ) -> Bounds:
+        """Lee's bounds, (lower, upper), on the effect among those whose outcome would be seen in
+        either arm. They hold whatever makes outcomes go missing, if the treatment moves that in
+        the same direction for everyone.
+
+        Args:
+            quantile: Levels. With none, the bounds are on the mean.
+            alpha: If given, the result is an interval that covers that effect with chance
+                1 − alpha. Otherwise it holds no sampling error.
+            T0: The base arm.
+            T1: The arm that is compared with it.
+
+        Returns:
+            Two numbers, or two arrays as long as `quantile`.
+        """
+        return attrition_bounds(self._fitted, quantile, alpha, T0, T1)
 
     def score(
         self,

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from econml_cqc._designs.limits import Limits, Report
+from econml_cqc._designs.missing import with_seen_chances
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.row_models import RowModels
 from econml_cqc._designs.sample import Pair, Rows, Sample
@@ -78,18 +79,40 @@ class Design(ABC):
     the nuisances."""
     checks_overlap = True
     """Whether the arms must overlap. If something else must, the design's report checks that."""
+    takes_missing_outcomes = False
+    """Whether its scores allow for them, as `missing` describes."""
 
     def read(
-        self, given: Mapping[str, Any], categories: Any = "auto", allow_missing: bool = False
+        self,
+        given: Mapping[str, Any],
+        categories: Any = "auto",
+        allow_missing: bool = False,
+        missing_outcomes: bool = False,
     ) -> tuple[Dataset, Schema, list[str]]:
         """The arguments of `fit` as checked arrays, a record of their form, and warnings."""
+        if missing_outcomes and not self.takes_missing_outcomes:
+            raise ValueError(
+                "missing_outcomes='at_random' does not work with "
+                f"{', '.join(column.argument for column in self.columns)}. Leave it at 'refuse'; "
+                "a time that was lost to follow-up is censored, not missing."
+            )
         data, schema, cautions = read_training_data(
-            given, categories, allow_missing, self.columns, self.fixed_arms
+            given, categories, allow_missing, self.columns, self.fixed_arms, missing_outcomes
         )
         data = replace(data, arm=self.arm_of(data))
-        cautions += self.check(data, schema)
+        if not data.has_missing:
+            return data, schema, cautions + self._checked(data, schema)
+        among = f"Among the {data.seen.sum():,} of {len(data.arm):,} rows whose Y is not missing: "
+        try:
+            of_seen = self._checked(data.take(data.seen), schema)
+        except ValueError as error:
+            raise ValueError(among + str(error)) from None
+        return data, schema, cautions + [among + text for text in of_seen]
+
+    def _checked(self, data: Dataset, schema: Schema) -> list[str]:
+        cautions = self.check(data, schema)
         check_estimable(data, schema)
-        return data, schema, cautions + find_cautions(data, schema)
+        return cautions + find_cautions(data, schema)
 
     def read_new(self, given: Mapping[str, Any], schema: Schema) -> Dataset:
         """Any other rows, however few, encoded as the training rows were."""
@@ -143,6 +166,7 @@ class Design(ABC):
         Anything random about a row follows from `data.kept`, its position in its source.
         """
         propensity, *tables = models.predict(covariates_of(data))
+        data = with_seen_chances(data, models)
         first, fold = models.all_models[0], np.zeros(len(data.arm), dtype=int)
         return Sample(data, propensity, tuple(tables), first.scales, fold, whole=first.whole)
 
@@ -168,6 +192,10 @@ class Design(ABC):
         """Each row's side in the comparison of covariates, and its weight after weighting."""
         found = self.compare(sample, pair, options, None)
         return sample.data.arm, found.untreated.inverse_weight + found.treated.inverse_weight
+
+    def strata_names(self, schema: Schema) -> list[str]:
+        """Of the groups of rows that each have a model of whether the outcome is missing."""
+        return [f"{schema.treatment_name} = {arm}" for arm in schema.arms]
 
     def arm_models(self, models: CrossFit) -> list[Any]:
         """The distribution model that each arm mainly rests on."""

@@ -21,8 +21,8 @@ from econml_cqc._designs.censored_checks import CensoredRowModels, CensoredWordi
 from econml_cqc._designs.censored_inputs import EVENT, check_times, few_events
 from econml_cqc._designs.limits import Limits, Report, ceiling_of
 from econml_cqc._designs.options import Options, survival_setting
-from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
-from econml_cqc._designs.unconfounded import Unconfounded, propensity_floor
+from econml_cqc._designs.sample import Pair, Rows, Sample, Whole, propensity_floor
+from econml_cqc._designs.unconfounded import Unconfounded
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.budget import SUMMARY_ROWS

@@ -5,7 +5,7 @@ import numpy as np
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._inputs.extras import LabelColumn
 from econml_cqc._inputs.limits import MIN_ARM_ROWS
-from econml_cqc._inputs.refusals import check_not_a_covariate
+from econml_cqc._inputs.refusals import check_not_a_covariate, refuse_binary
 from econml_cqc._inputs.values import Labels
 from econml_cqc._inputs.wording import count, listing, quote
 
@@ -38,6 +38,7 @@ EVENT = LabelColumn("event", _order_statuses)
 
 
 def check_times(data: Dataset, schema: Schema) -> None:
+    refuse_binary(schema, "it is hardly a time. Pass the times as Y, or leave event out.")
     if (negative := data.outcome < 0).any():
         raise ValueError(
             f"Y has {count(int(negative.sum()), 'negative time')}, down to {data.outcome.min():g}. "

@@ -16,17 +16,17 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._designs import changes_report, time_map, two_by_two
+from econml_cqc._designs import changes_report, missing, time_map, two_by_two
 from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.changes_inputs import POST, check_periods
 from econml_cqc._designs.changes_wording import ChangesWording
 from econml_cqc._designs.limits import Limits, Report
 from econml_cqc._designs.options import Options
-from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
+from econml_cqc._designs.sample import Pair, Rows, Sample, Whole, propensity_floor
 from econml_cqc._designs.time_map import Mapped
-from econml_cqc._designs.unconfounded import propensity_floor
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._inputs.limits import MIN_ARM_ROWS
+from econml_cqc._inputs.missing import donors
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.propensity import AutoPropensity
 from econml_cqc._nuisance.scale import OutcomeScale, build_scales
@@ -77,22 +77,24 @@ class ChangesSample(Sample):
 
     def count_controls(self, rows: np.ndarray) -> float:
         """The earlier controls among these rows, in an average two-by-two."""
-        return float(np.sum(self.cell[rows] == 0) / len(self.comparisons_among(rows)))
+        earlier = (self.cell[rows] == 0) & self.data.seen[rows]
+        return float(earlier.sum() / len(self.comparisons_among(rows)))
 
 
 @dataclass(frozen=True)
 class ChangesInChanges(Design):
     columns = (POST,)
     wording = ChangesWording
-    empirical_in_cells = True
+    empirical_in_cells = takes_missing_outcomes = True
     checks_overlap = False
 
     def check(self, data: Dataset, schema: Schema) -> list[str]:
         return check_periods(data, schema)
 
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        scales = cell_scales(data.outcome, _cells(data))
-        margin = measure_controls(data.with_extras(cell=_cells(data)), scales[0])[1]
+        seen = data.take(data.seen) if data.has_missing else data
+        scales = cell_scales(seen.outcome, _cells(seen))
+        margin = measure_controls(seen.with_extras(cell=_cells(seen)), scales[0])[1]
         layout = two_by_two.Layout(
             _cells(data),
             np.arange(4),
@@ -121,6 +123,10 @@ class ChangesInChanges(Design):
         mass = weight * sample.chance[:, 3] / sample.whole.mean_mass
         weight = weight / sample.arm_shares[1]
         share, own = weight * (cell == 3), weight * odds[np.arange(len(cell)), cell]
+        # The term of cell 3 holds no outcome, and the others' are residuals.
+        own = np.where(cell == 3, own, own * missing.seen_weight(sample))
+        seen = missing.seen_chances(sample)
+        odds = odds / seen
         variance = odds[:, 2] + mapped.mean_square * (odds[:, 0] + odds[:, 1])
         untreated = PiecewiseScore(
             table=mapped.table,
@@ -145,23 +151,28 @@ class ChangesInChanges(Design):
             knots=nothing,
             values=nothing,
             inverse_weight=share,
-            rms_weight=weight * np.sqrt(sample.chance[:, 3]),
+            rms_weight=weight * np.sqrt(sample.chance[:, 3] / seen[:, 3]),
         )
+        treated = missing.imputed(treated, sample)
         return Comparison(untreated, treated, mass, int(np.sum(clipped & (mass > 0))), floor)
 
     def cell_weights(self, sample: Any, comparison: Comparison) -> list[np.ndarray]:
-        return [sample.counted_weight * (sample.cell == cell) for cell in range(4)]
+        weight = sample.counted_weight * sample.data.seen
+        return [weight * (sample.cell == cell) for cell in range(4)]
 
     def within_cells(self, sample: Any, cells: list[np.ndarray], options: Options) -> Sample:
         """With each cell's own ranks, under which the scores add up to Athey and Imbens's."""
+        sample = two_by_two.seen_within_cells(sample, cells, options.seed)
         data, chance, mapped = sample.data, sample.chance.copy(), sample.mapped.copy()
         for rows in (own for alike in cells for own in sample.comparisons_among(alike)):
-            known = sample.observed[rows], sample.cell[rows], data.weight[rows]
+            cell, seen = sample.cell[rows], data.seen[rows]
+            known = sample.observed[rows[seen]], cell[seen], data.weight[rows[seen]]
             if (np.bincount(known[1], minlength=4) < _FEWEST_FOR_RANKS).any():
                 continue  # the models stay
-            cluster = None if data.cluster is None else data.cluster[rows]
-            chance[rows] = two_by_two.cell_shares(*known[1:])
-            mapped.put(rows, time_map.by_ranks(*known, cluster, sample.scales[0], options.seed))
+            cluster = None if data.cluster is None else data.cluster[rows[seen]]
+            chance[rows] = two_by_two.cell_shares(cell, data.weight[rows])
+            of_seen = time_map.by_ranks(*known, cluster, sample.scales[0], options.seed)
+            mapped.put(rows, of_seen.take((seen.cumsum() - 1)[donors(seen, cell)]))
         return replace(sample, chance=chance, mapped=mapped)
 
     def limits(
@@ -195,10 +206,12 @@ class ChangesInChanges(Design):
 
     def balance_weights(self, sample: Any, pair: Pair, options: Options) -> tuple:
         """Across the groups, with every cell weighted to look like the treated group after."""
-        cell = sample.cell
-        return cell // 2, sample.counted_weight * _odds(sample, options)[0][
-            np.arange(len(cell)), cell
-        ]
+        cell, weight = sample.cell, sample.counted_weight * missing.seen_weight(sample)
+        return cell // 2, weight * _odds(sample, options)[0][np.arange(len(cell)), cell]
+
+    def strata_names(self, schema: Schema) -> list[str]:
+        period = schema.coding_of("post").name, schema.levels_of("post")
+        return two_by_two.cell_names((schema.treatment_name, schema.arms), period)
 
     def arm_models(self, models: CrossFit) -> list[Any]:
         return models.all_models[0].distributions[1::2]

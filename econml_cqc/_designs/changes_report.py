@@ -88,7 +88,7 @@ def list_sizes(sizes: np.ndarray, schema: Schema) -> str:
 
 
 def _difference_of_means(sample: Any) -> Listing:
-    cell, weight = sample.cell, sample.counted_weight
+    cell, weight = sample.cell, sample.counted_weight * sample.data.seen
     weight, signs = weight / np.bincount(cell, weight)[cell], np.array([1, -1, -1, 1])
     means = np.bincount(cell, weight * sample.observed)
     stderr = total_stderr(

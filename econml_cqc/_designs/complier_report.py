@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from econml_cqc._designs.base import Comparison
-from econml_cqc._designs.limits import Listing, Report
+from econml_cqc._designs.limits import Report, covariate_means
 from econml_cqc._designs.sample import Rows, Sample
 from econml_cqc._designs.two_by_two import total_stderr
 from econml_cqc._inputs import Schema
@@ -57,10 +57,11 @@ def report(sample: Any, comparison: Comparison, share: float, schema: Schema) ->
     )
     found = (_weak(share, z), _thin(sample, weight))
     masses, covariance = _masses(sample, comparison)
+    who = {"compliers": comparison.treated.target_weight, "everyone": weight}
     return ComplierReport(
         lines,
         tuple(text for text in found if text),
-        _who(sample, comparison.treated.target_weight, schema),
+        covariate_means("Covariate means", who, sample.data, schema),
         population="compliers",
         sides=tuple(f"{name} = {label}" for label in levels),
         share=share,
@@ -98,15 +99,6 @@ def _thin(sample: Any, weight: np.ndarray) -> str | None:
         "rows. Effects for such rows are extrapolated by the models. Restrict the data to where "
         "both occur."
     )
-
-
-def _who(sample: Sample, complier: np.ndarray, schema: Schema) -> tuple[Listing, ...]:
-    rows: dict[str, tuple] = {}
-    data, weights = sample.data, np.array([complier, sample.counted_weight])
-    for matrix, columns in ((data.modifiers, schema.modifiers), (data.controls, schema.controls)):
-        means = weights @ np.nan_to_num(matrix) / (weights @ ~np.isnan(matrix))
-        rows |= dict(zip(columns.feature_names, map(tuple, means.T.tolist()), strict=True))
-    return (Listing("Covariate means", ("compliers", "everyone"), rows),) if rows else ()
 
 
 def _masses(sample: Any, comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:

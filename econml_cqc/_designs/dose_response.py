@@ -81,9 +81,9 @@ class DoseResponse(DoseDesign):
     row_models = TwoDoseRowModels
 
     def read(
-        self, given: Mapping[str, Any], categories: Any = "auto", allow_missing: bool = False
+        self, given: Mapping[str, Any], *args: Any, **kwargs: Any
     ) -> tuple[Dataset, Schema, list[str]]:
-        data, schema, cautions = super().read(given, categories, allow_missing)
+        data, schema, cautions = super().read(given, *args, **kwargs)
         arms = _typical_doses(DoseBins.place(data.extras["T"], data.weight))
         return data, DoseSchema(**vars(schema) | {"arms": arms}), cautions
 

@@ -14,14 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._designs import complier_report, two_by_two
+from econml_cqc._designs import complier_report, missing, two_by_two
 from econml_cqc._designs.base import Comparison, Design
 from econml_cqc._designs.instrument_checks import InstrumentRowModels, InstrumentWording
 from econml_cqc._designs.instrument_inputs import Z, check_instrument
 from econml_cqc._designs.limits import Limits, Report
 from econml_cqc._designs.options import Options
-from econml_cqc._designs.sample import Pair, Rows, Sample, Whole
-from econml_cqc._designs.unconfounded import propensity_floor
+from econml_cqc._designs.sample import Pair, Rows, Sample, Whole, propensity_floor
 from econml_cqc._inputs import Dataset, Schema
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.crossfit import CrossFit
@@ -82,7 +81,7 @@ class Instrument(Design):
     columns = (Z,)
     wording = InstrumentWording
     row_models = InstrumentRowModels
-    empirical_in_cells = True
+    empirical_in_cells = takes_missing_outcomes = True
     checks_overlap = False
 
     def check(self, data: Dataset, schema: Schema) -> list[str]:
@@ -90,8 +89,8 @@ class Instrument(Design):
         return []
 
     def fit_nuisances(self, data: Dataset, options: Options) -> tuple[Sample, CrossFit]:
-        scales, cell = build_scales(data.outcome, data.arm, 2), _cells(data)
-        table_of, arm_of = _share_tables(cell)
+        scales, cell = build_scales(data.outcome[data.seen], data.arm[data.seen], 2), _cells(data)
+        table_of, arm_of = _share_tables(cell[data.seen])
         layout = two_by_two.Layout(
             cell,
             table_of,
@@ -124,9 +123,10 @@ class Instrument(Design):
         contrast, complier = _contrasts(sample.instrument, data.arm, offer, uptake)
         mass = sample.counted_weight * _mass(uptake, whole.mean_compliance) / whole.mean_mass
         weight, scores = sample.counted_weight / (whole.complier_share or 1e-12), []
+        seen = missing.seen_chances(sample).reshape(-1, 2, 2)[:, :: -1 if sample.reversed else 1]
         for arm, sign in ((0, -1), (1, 1)):
             jump, share = sign * weight * contrast * (data.arm == arm), weight * complier
-            chance = uptake if arm else 1 - uptake
+            chance = (uptake if arm else 1 - uptake) / seen[:, :, arm]
             scores.append(
                 PiecewiseScore(
                     table=sample.tables[arm],
@@ -145,6 +145,7 @@ class Instrument(Design):
                     * np.sqrt(chance[:, 1] / offer + chance[:, 0] / (1 - offer)),
                 )
             )
+        scores = [missing.imputed(score, sample) for score in scores]
         n_clipped = int(np.sum((offer != sample.offer) & (mass > 0)))
         floor = _floor(whole.n_rows, options.min_propensity)
         return Comparison(scores[0], scores[1], mass, n_clipped, floor)
@@ -158,19 +159,20 @@ class Instrument(Design):
 
     def within_cells(self, sample: Any, cells: list[np.ndarray], options: Options) -> Sample:
         """With each cell's own shares, under which the scores add up to Wald's ratios."""
+        sample = two_by_two.seen_within_cells(sample, cells, options.seed)
         data, offer, uptake = sample.data, sample.offer.copy(), sample.uptake.copy()
-        mixtures, (low, high) = [table.copy() for table in sample.mixtures], sample.outcome
+        mixtures = [table.copy() for table in sample.mixtures]
+        seen_weight = data.weight * missing.seen_weight(sample)
         for rows in cells:
             instrument, arm, weight = sample.instrument[rows], data.arm[rows], data.weight[rows]
             shares = two_by_two.cell_shares(2 * instrument + arm, weight).reshape(2, 2)
             offered = shares.sum(axis=1)
             offer[rows], uptake[rows] = offered[1], shares[:, 1] / offered
             for k in (0, 1):
-                own = rows[arm == k]
-                place = two_by_two.positions_in_ties([high[own]], data.weight[own], options.seed)
+                own = rows[(arm == k) & data.seen[rows]]
                 odds = (offered[::-1] / offered)[sample.instrument[own]]
-                unfolded = low[own] + place * (high[own] - low[own])
-                mixtures[k][rows] = two_by_two.empirical_table(unfolded, data.weight[own] * odds)
+                known = own, seen_weight[own] * odds, options.seed
+                mixtures[k][rows] = two_by_two.table_of_rows(sample, *known)
         return replace(sample, offer=offer, uptake=uptake, mixtures=tuple(mixtures))
 
     def limits(
@@ -181,7 +183,12 @@ class Instrument(Design):
     def balance_weights(self, sample: Any, pair: Pair, options: Options) -> tuple:
         """Across the instrument, which is what must be as good as random."""
         offer, instrument = _clipped_offer(sample, options), sample.instrument
-        return instrument, sample.counted_weight / np.where(instrument, offer, 1 - offer)
+        weight = sample.counted_weight * missing.seen_weight(sample)
+        return instrument, weight / np.where(instrument, offer, 1 - offer)
+
+    def strata_names(self, schema: Schema) -> list[str]:
+        instrument = schema.coding_of("Z").name, schema.levels_of("Z")
+        return two_by_two.cell_names(instrument, (schema.treatment_name, schema.arms))
 
     def arm_models(self, models: CrossFit) -> list[Any]:
         return models.all_models[0].distributions[:2]

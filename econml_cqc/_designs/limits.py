@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from econml_cqc._inputs import Dataset, Schema
+
 _JUST_BEYOND = 1e-9
 
 
@@ -65,6 +67,20 @@ class Listing:
     title: str
     columns: tuple[str, ...]
     rows: dict[str, tuple]
+
+
+def covariate_means(
+    title: str, weights: dict[str, np.ndarray], data: Dataset, schema: Schema
+) -> tuple[Listing, ...]:
+    """With a column for each way of weighting the rows; or nothing, if there are no covariates."""
+    weights = {name: weight for name, weight in weights.items() if weight.any()}
+    rows: dict[str, tuple] = {}
+    stacked = np.array(list(weights.values()))
+    for matrix, columns in ((data.modifiers, schema.modifiers), (data.controls, schema.controls)):
+        with np.errstate(invalid="ignore"):
+            means = stacked @ np.nan_to_num(matrix) / (stacked @ ~np.isnan(matrix))
+        rows |= dict(zip(columns.feature_names, map(tuple, means.T.tolist()), strict=True))
+    return (Listing(title, tuple(weights), rows),) if rows else ()
 
 
 @dataclass(frozen=True)

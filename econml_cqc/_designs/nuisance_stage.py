@@ -8,6 +8,7 @@ left is small beside the standard error (Ritzwoller and Romano, 2023).
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count, islice
 from numbers import Integral
 
@@ -21,6 +22,7 @@ from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance import recalibration
 from econml_cqc._nuisance.crossfit import CrossFit, cross_fit, predict_by_next_fold
 from econml_cqc._nuisance.folds import make_folds
+from econml_cqc._nuisance.missingness import Missingness, predict_by_fold
 from econml_cqc._nuisance.propensity_calibration import RecalibratedPropensity, recalibrate
 from econml_cqc._nuisance.selection import NuisanceModels
 from econml_cqc._nuisance.supplied_propensity import SuppliedPropensity
@@ -77,6 +79,7 @@ def fit_nuisances(
 ) -> tuple[Sample, CrossFit]:
     """Cross-fit a design's models as often as `mc_iters` asks, and measure the noise left."""
     passes = _passes(unchosen, data, options)
+    assemble = partial(_with_seen_chances, assemble) if data.has_missing else assemble
     first = next(passes)
     data, fold, models = first.data, first.fold, first.models
     sample = assemble(data, first.predictions, fold)
@@ -110,6 +113,13 @@ def fit_nuisances(
     return _with_noise(sample, models, noise)
 
 
+def _with_seen_chances(
+    assemble: Assemble, data: Dataset, predictions: list[np.ndarray], fold: np.ndarray
+) -> Sample:
+    """Where outcomes are missing, the last of a pass's predictions is the chance of being seen."""
+    return assemble(data.with_extras(seen_chance=predictions[-1]), predictions[:-1], fold)
+
+
 def _can_redraw(sample: Sample, options: Options) -> bool:
     """The user's own folds are kept as they are. With no covariates, no estimate uses the folds."""
     cv = options.cv
@@ -129,7 +139,10 @@ def _noise_of_one_pass(
         rows = spaced_rows(len(sample), _COMPARED_ROWS)
         data, fold = data.take(rows), fold[rows]
         sample = assemble(data, [take_rows(whole, rows) for whole in only.predictions], fold)
-    swapped = assemble(data, predict_by_next_fold(models, data, fold), fold)
+    predictions = predict_by_next_fold(models, data, fold)
+    if data.has_missing:
+        predictions.append(predict_by_fold(models, data, (fold + 1) % len(models)))
+    swapped = assemble(data, predictions, fold)
     return seed_noise.noise_between_folds(watch(sample), watch(swapped), len(models))
 
 
@@ -152,11 +165,16 @@ def _passes(unchosen: NuisanceModels, data: Dataset, options: Options) -> Iterat
                 "not. Give cv as a number of folds, or leave mc_iters unset."
             )
         if _repairs(options) and unchosen.gives_tables:
-            _recalibrate(models, predictions, data, outcome, tested)
+            _recalibrate(models, predictions, data, outcome, tested & data.seen)
         if kept is not data:
             predictions, fold = [whole[tested] for whole in predictions], fold[tested]
         if _repairs(options):
             _recalibrate_propensity(models, predictions, kept, fold, np.array_equal(*folds[0]))
+        if data.has_missing:
+            chosen = Missingness.select(options.missingness, data, folds, seeded.seed)
+            for each, (train, _) in zip(models.all_models, folds, strict=True):
+                each.missingness = chosen.fitted(data, train)
+            predictions.append(predict_by_fold(models.all_models, kept, fold))
         yield _Pass(kept, predictions, fold, models)
 
 

@@ -1,17 +1,17 @@
 """The learner's arguments, checked and resolved."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
 
 from econml_cqc import models, solvers
 from econml_cqc._nuisance import named, wrappers
+from econml_cqc._nuisance.shares import KnownShares
 from econml_cqc._nuisance.survival.supplied import is_survival_model
 from econml_cqc._numeric.parallel import Workers
 from econml_cqc._rows.store import InMemory, RowStore
@@ -38,7 +38,7 @@ _SOLVERS: dict[str, Callable[[], Solver | None]] = {
 _CHOICES = {
     "gradient": ("dr", "ipw"),
     "weighting": ("auto", "overlap", None),
-    "population": ("all", "treated", "untreated"),
+    "population": ("all", "treated", "untreated", "overlap"),
     "mc_agg": ("mean", "median"),
     "fold_agg": ("pool", "average"),
 }
@@ -77,6 +77,8 @@ class Options:
     candidates: tuple[Model, ...] = ()
     """A list given as `model_final`. Until one is chosen, `model` is the first."""
     interval_basis: Any = "auto"
+    missingness: Any = None
+    """The setting of `model_missing`; None if missing outcomes are refused."""
 
     @property
     def store(self) -> RowStore:
@@ -102,7 +104,7 @@ def resolve(params: dict[str, Any], censored: bool = False) -> Options:
     if solver is not None and any(isinstance(model, models.Boosting) for model in finals):
         raise _refusal("solver", params["solver"], "'auto': boosting has its own solver")
     return Options(
-        propensity=classifier_setting(params["model_propensity"], "model_propensity"),
+        propensity=assignment_setting(params["model_propensity"], "model_propensity"),
         distribution=(survival_setting if censored else _distribution_setting)(
             params["model_distribution"], "model_distribution"
         ),
@@ -128,7 +130,15 @@ def resolve(params: dict[str, Any], censored: bool = False) -> Options:
         ),
         candidates=finals if len(finals) > 1 else (),
         interval_basis=_interval_basis(params["interval_basis"]),
+        missingness=_missingness(params),
     )
+
+
+def assignment_setting(value: Any, name: str) -> Any:
+    """A classifier, or an experiment's known shares."""
+    if isinstance(value, Real | Mapping):
+        return KnownShares.read(value, name)
+    return classifier_setting(value, name)
 
 
 def classifier_setting(value: Any, name: str) -> Any:
@@ -188,6 +198,16 @@ def _seed(random_state: Any) -> int:
     if random_state is None or _is_whole(random_state, least=0):
         return int(np.random.default_rng(random_state).integers(2**31))
     raise _refusal("random_state", random_state, "a whole number from 0, a generator, or None")
+
+
+def _missingness(params: dict[str, Any]) -> Any:
+    choice, model = params.get("missing_outcomes", "refuse"), params.get("model_missing", "auto")
+    _one_of("missing_outcomes", choice, ("refuse", "at_random"))
+    if choice == "at_random":
+        return classifier_setting(model, "model_missing")
+    if not (isinstance(model, str) and model == "auto"):
+        raise _refusal("model_missing", model, "'auto', or set missing_outcomes='at_random'")
+    return None
 
 
 def _interval_basis(value: Any) -> Any:
@@ -267,8 +287,7 @@ def _distribution(model: Any) -> Any:
     predicts = wrappers.will_have(model, "predict") or wrappers.gives_distribution(
         wrappers.delegate(model)
     )
-    classifies = hasattr(model, "__sklearn_tags__") and is_classifier(model)
-    if classifies or not (hasattr(model, "for_arm") or predicts and hasattr(model, "fit")):
+    if not (hasattr(model, "for_arm") or predicts and hasattr(model, "fit")):
         wanted = "a regressor, or an object with fit and either predict_quantiles or predict_cdf"
         raise _refusal("model_distribution", model, wanted)
     return model

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from econml_cqc._designs import missing
 from econml_cqc._designs.options import Options
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.crossfit import CrossFit
@@ -38,7 +39,7 @@ class RowScores:
 class Simulator:
     """Draws data from the fitted models, for the rows that have out-of-fold nuisances.
 
-    This one is for a treatment that depends on the covariates, and outcomes that are all seen.
+    This one is for a treatment that depends on the covariates, and outcomes that are not censored.
     """
 
     sample: Any
@@ -61,7 +62,7 @@ class Simulator:
         self, outcome: np.ndarray, compared: np.ndarray, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         """What the data would hold, by argument of `fit`, if the compared rows had that outcome."""
-        return {"Y": outcome}
+        return {"Y": np.where(self.sample.data.seen, outcome, np.nan)}
 
 
 def rows_with(drawn: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -94,6 +95,11 @@ class RowModels:
     def assignment_residuals(self, arm: int) -> np.ndarray:
         """(n,): what is as good as random given the covariates, less its fitted chance."""
         return (self.sample.data.arm == arm) - self.sample.propensity[:, arm]
+
+    @property
+    def seen_weight(self) -> np.ndarray:
+        """(n,): 0 for a missing outcome, and else one over its chance of being seen."""
+        return missing.seen_weight(self.sample)
 
     def simulator(self) -> Simulator:
         return Simulator(self.sample)

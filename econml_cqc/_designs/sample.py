@@ -19,6 +19,12 @@ AnySample = TypeVar("AnySample", bound="Sample")
 
 _LONG_TAIL = 2.5
 """Interquartile ranges from a quartile to the outer 0.5%: 1.4 if normal, and 3.3 for t₃."""
+_FLOOR_FACTOR, _HIGHEST_FLOOR = 5, 0.05
+"""Propensities are clipped at 5/(√n·log n) (Gruber and others, 2022), or the conventional 0.05."""
+
+
+def propensity_floor(n: int) -> float:
+    return float(min(_FLOOR_FACTOR / np.sqrt(n) / np.log(n), _HIGHEST_FLOOR))
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,7 @@ class Sample:
 
     def rows_seen_in(self, arm: int) -> np.ndarray:
         """The rows whose outcomes inform that arm's distribution."""
-        return np.flatnonzero(self.data.arm == arm)
+        return np.flatnonzero((self.data.arm == arm) & self.data.seen)
 
     @property
     def n_groups(self) -> int | None:

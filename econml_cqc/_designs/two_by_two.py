@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from econml_cqc._designs import nuisance_stage
+from econml_cqc._designs import missing, nuisance_stage
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.options import Options
-from econml_cqc._designs.sample import Sample
+from econml_cqc._designs.sample import AnySample, Sample
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
@@ -63,7 +63,8 @@ def predict_cells(
     """Such a sample, of rows that the models were not fitted to."""
     predictions = models.predict(covariates_of(data))
     scales, fold = models.all_models[0].scales, np.zeros(len(cell), dtype=int)
-    return cell_sample(_by_cell(data, cell, table_of), predictions, scales, fold)
+    by_cell = missing.with_seen_chances(_by_cell(data, cell, table_of), models)
+    return cell_sample(by_cell, predictions, scales, fold)
 
 
 def _by_cell(data: Dataset, cell: np.ndarray, table_of: np.ndarray) -> Dataset:
@@ -79,7 +80,35 @@ def cell_sample(
     for k in np.unique(sample.data.arm):
         rows = np.flatnonzero(sample.data.arm == k)
         ranks[rows] = sample.ranks(k, rows)
-    return replace(sample, own_ranks=ranks)
+    data = sample.data
+    if data.has_missing:
+        data = data.with_extras(own_table=np.choose(data.arm[:, None], sample.tables))
+    return replace(sample, data=data, own_ranks=ranks)
+
+
+def seen_within_cells(sample: AnySample, cells: list[np.ndarray], seed: int) -> AnySample:
+    """In each set of rows, with every cell's own share that is seen, and the table of those."""
+    if not sample.data.has_missing:
+        return sample
+    data, table = sample.data, sample.data.extras["own_table"].copy()
+    for rows in cells:
+        for cell in range(4):
+            members = rows[data.extras["cell"][rows] == cell]
+            if len(seen := members[data.seen[members]]):
+                table[members] = table_of_rows(sample, seen, data.weight[seen], seed)
+    return missing.within_cells(replace(sample, data=data.with_extras(own_table=table)), cells)
+
+
+def table_of_rows(sample: Sample, rows: np.ndarray, weight: np.ndarray, seed: int) -> np.ndarray:
+    """(1, levels): the table of these rows' outcomes, under those weights."""
+    low, high = (end[rows] for end in sample.outcome)
+    place = positions_in_ties([high], sample.data.weight[rows], seed)
+    return empirical_table(low + place * (high - low), weight)
+
+
+def cell_names(first: tuple[str, tuple], second: tuple[str, tuple]) -> list[str]:
+    """From each factor's name and its two values."""
+    return [f"{first[0]} = {a}, {second[0]} = {b}" for a in first[1] for b in second[1]]
 
 
 def cell_shares(cell: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 from econml_cqc._inputs import Schema
 
+OVERLAP = "the overlap population"
+
 
 @dataclass(frozen=True)
 class Wording:
@@ -14,11 +16,15 @@ class Wording:
     report: Any
     """The design's own `Report` of this fit, or None."""
 
-    whom: ClassVar[str] = ""
-    """Follows the name of a result, if that is not about everyone: "among compliers"."""
     why_unanswered: ClassVar[str] = "beyond what the data show"
     rank_note: ClassVar[str] = ""
     """What else to know of an outcome's rank in its predicted distribution."""
+
+    @property
+    def whom(self) -> str:
+        """Follows the name of a result, if that is not about everyone: "among compliers"."""
+        estimated = self.report is not None and self.report.population == OVERLAP
+        return f"in {OVERLAP}" if estimated else ""
 
     def arm(self, arm: int) -> str:
         """The distribution at that position."""

@@ -25,6 +25,8 @@ _Z99, _ROUNDING = 2.6, 1e-3
 
 def overlap(sample: Sample, pair: Pair, comparison: Comparison, options: Options) -> str | None:
     """Only an arm that has to stand in for the population's rows needs to overlap with them."""
+    if options.population == "overlap":
+        return None
     own = {"untreated": pair[0], "treated": pair[1]}.get(options.population)
     members = sample.data.weight * (comparison.treated.target_weight > 0)
     limits = {k: _THIN * min(1, 2 * sample.arm_shares[k]) for k in pair if k != own}
@@ -42,8 +44,8 @@ def overlap(sample: Sample, pair: Pair, comparison: Comparison, options: Options
         f"chance of one arm (the least is {least:.1g}), and the weighted arms are worth "
         f"{sizes[0]:,.0f} and {sizes[1]:,.0f} rows."
         f"{clipping if clipped else ''} Effects for such rows are extrapolated by the models. "
-        "Restrict the data to where both arms occur, or drop covariates that predict only the "
-        "treatment."
+        "Ask about those who could have had either arm, with population='overlap'; or restrict the "
+        "data to where both arms occur, or drop covariates that predict only the treatment."
     )
 
 

@@ -104,7 +104,10 @@ def summarise_data(design: Design, sample: Sample, schema: Schema, models: Cross
     for rows in informing:
         outcome = data.outcome[rows]
         quantiles.append(_percentiles(outcome[spaced_rows(len(rows), _SUMMARISED_ROWS)], outcome))
-    shown = [rows[spaced_rows(len(rows), _SUMMARISED_ROWS // len(arms))] for rows in members]
+    shown, ranked = (
+        [rows[spaced_rows(len(rows), _SUMMARISED_ROWS // len(arms))] for rows in by_arm]
+        for by_arm in (members, [rows[data.seen[rows]] for rows in members])
+    )
     rows = spaced_rows(len(sample), _SUMMARISED_ROWS)
     chance, arm = sample.propensity[rows], data.arm[rows]
     chosen = design.arm_models(models)
@@ -120,7 +123,7 @@ def summarise_data(design: Design, sample: Sample, schema: Schema, models: Cross
         ),
         "propensity_calibration": np.array([_calibration(chance[:, k], arm == k) for k in arms]),
         "rank_counts": np.array(
-            [_histogram(sample.ranks(k, own), 20) for k, own in enumerate(shown)]
+            [_histogram(sample.ranks(k, own), 20) for k, own in enumerate(ranked)]
         ),
         "propensity_model": repr(models.all_models[0].propensity),
         "distribution_models": tuple(map(repr, chosen)),

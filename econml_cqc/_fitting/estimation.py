@@ -94,6 +94,10 @@ class Estimation:
     by_x: bool = True
     """If not, there are neither cells of X nor a surface, and only everyone has an answer."""
 
+    def __post_init__(self) -> None:
+        # Risks, `ate_` among them, are read from CDFs that come with their errors.
+        self.with_errors |= all(scale.is_binary for scale in self.rows.sample.scales)
+
     def run(self) -> dict[Key, "PairEstimate"]:
         """Each pair of arms, in the main contrast and in every part of the design."""
         design, sample, estimates, part_of = self.design, self.rows.sample, {}, {}

@@ -7,14 +7,16 @@ import numpy as np
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.limits import Report
 from econml_cqc._designs.options import Options
-from econml_cqc._designs.sample import Sample
-from econml_cqc._fitting import checks
+from econml_cqc._designs.sample import Pair, Sample
+from econml_cqc._fitting import attrition, checks
 from econml_cqc._fitting.anchors import make_anchors
 from econml_cqc._fitting.balance import measure_balance
 from econml_cqc._fitting.diagnostics import Diagnostics, summarise_data
 from econml_cqc._fitting.estimation import Estimation, PairEstimate
+from econml_cqc._fitting.reporting import make_report
 from econml_cqc._fitting.scored_rows import ScoredRows
 from econml_cqc._inference.answers import Answers
+from econml_cqc._inference.lee import LeeBounds
 from econml_cqc._inference.score_answers import ScoreAnswers
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.crossfit import CrossFit
@@ -41,6 +43,8 @@ class Fit:
     input_warnings: tuple[str, ...] = ()
     sample: Sample | None = None
     """The training rows, under `cache_values=True`."""
+    lee_bounds: dict[Pair, LeeBounds] | None = None
+    """If outcomes are missing, and the treatment is as good as random."""
 
 
 def fit_final(
@@ -55,7 +59,7 @@ def fit_final(
 ) -> Fit:
     """`earlier` is from a fit on the same nuisances, whose summaries still hold."""
     sample, features = rows.sample, features.plain()
-    report = design.report(sample, models, schema, options)
+    report = make_report(design, rows, models, schema, options)
     estimates = Estimation(design, rows, models, features, options, with_errors).run()
     comparators = {key: estimate.comparator for key, estimate in estimates.items()}
     answers = ScoreAnswers(comparators, options, make_anchors(sample, schema.modifiers))
@@ -86,7 +90,9 @@ def fit_final(
     }
     diagnostics = Diagnostics(**of_nuisances | of_final_stage)
     known = schema, options, design, models, features, answers, ate, stderr, diagnostics, report
-    return Fit(*known, tuple(messages))
+    bounded = sample.data.has_missing and design.row_models.plain_aipw
+    lee_bounds = attrition.lee_bounds(design, rows, options) if bounded else None
+    return Fit(*known, tuple(messages), lee_bounds=lee_bounds)
 
 
 def _checked(

@@ -38,12 +38,19 @@ class AlongSurface:
     def has_errors(self) -> bool:
         return self.projection is not None and self.projection.errors is not None
 
+    @property
+    def of_risks(self) -> bool:
+        """Whether the estimate is the corrected CDF itself. A smooth g cannot follow the step of a
+        binary outcome, so the surface is then only an offset in the projection."""
+        binary = all(scale.is_binary for scale in self.surface.unfolded)
+        return binary and self.tolerances is not None and self.tolerances.holds_effect
+
     def outcomes(self, query: Query) -> np.ndarray:
         """(2, n, m)."""
         held = self._held(query)
         if held is None or not (held.tolerances.holds_effect or query.kind == "quantile"):
             return self.surface.outcomes(query)
-        outcomes = held.outcomes(query)
+        outcomes = self.corrected(query) if self.of_risks else held.outcomes(query)
         if self.support is not None and held.projection.denominator is not None:
             # A population that is estimated, as compliers are, does not exist there.
             outcomes[int(query.kind == "y0") :, self.support.lacking(held.at.features)] = np.nan
@@ -54,7 +61,7 @@ class AlongSurface:
         if self.sandwich is not None:
             return self.outcomes(query)
         at = self.surface.at(query.modifiers)
-        if query.kind == "mean":
+        if query.kind == "mean" and not self.of_risks:
             return self._projection.means_at(at).values.cumsum(axis=0)[query.order, :, None]
         return self._projection.sites(at).outcomes(query)
 
@@ -65,6 +72,8 @@ class AlongSurface:
 
     def cdfs(self, row: Query) -> list[CDFs]:
         """The estimates of the earlier and the later arm's."""
+        if self.of_risks:
+            return [self.sites(row.modifiers).estimate(arm) for arm in (0, 1)]
         if held := self._held(row):
             return held.cdfs()
         quantiles = np.sort(self.surface.at(row.modifiers).quantiles(FINE_RANKS))
@@ -89,7 +98,7 @@ class AlongSurface:
         at = self.surface.at(query.modifiers)
         if self.sandwich is not None:
             return self.sandwich.draws(at, self._projection, query)
-        if query.kind == "mean":
+        if query.kind == "mean" and not self.of_risks:
             first, second = self._projection.means_at(at).draws(query.reverse)
         else:
             first, second = self._projection.sites(at).draws(query)

@@ -61,7 +61,7 @@ class CellSums:
         """`codes` gives each row of the sample its cell, or −1. `n_rows` are to be summed."""
         knots = {
             code: tuple(
-                _place_knots(
+                place_knots(
                     score.take(rows),
                     sample.data.outcome[rows],
                     sample.scales[arm],
@@ -172,6 +172,7 @@ class CellSums:
                 values[:, None], by_bucket(influence)[:, None], stderr[:, None], denominator
             ),
             limits,
+            all(knots.scale.is_binary for knots in self.knots[code]),
         )
 
 
@@ -182,11 +183,11 @@ def _sets_of_rows(codes: np.ndarray, everyone: bool) -> dict[int, Rows]:
     return sets | {code: rows for code, rows in members(codes).items() if code >= 0}
 
 
-def _place_knots(
+def place_knots(
     score: CDFScore, outcome: np.ndarray, scale: OutcomeScale, alike: bool, stands_for: float
 ) -> CellKnots:
     outcomes, grid = order_statistics(score.jumps(outcome), stands_for), score.model_grid(alike)
-    if len(grid):
+    if len(grid) or scale.is_binary:
         # The population may reach where this arm has no outcome, and only the nuisance knows it.
         outcomes = np.r_[outcomes, scale.fold(grid), scale.values]
     if scale.capped:

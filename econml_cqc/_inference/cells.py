@@ -29,6 +29,8 @@ class Cell:
     site: Sites
     means: MeansAtSites
     limits: Limits | None = None
+    binary: bool = False
+    """A risk is read from the CDF, whose draws stay right where an arm has few events, or none."""
 
     is_chained = False
 
@@ -39,7 +41,7 @@ class Cell:
 
     def outcomes(self, query: Query) -> np.ndarray:
         """(2, n, m). The query's X is not read."""
-        if query.kind == "mean":
+        if query.kind == "mean" and not self.binary:
             means = self.means.values.cumsum(axis=0)[query.order, :, None]
             return np.broadcast_to(means, (2, *query.values.shape))
         row, place = _distinct_values(query)
@@ -56,7 +58,7 @@ class Cell:
     def draws(self, query: Query, estimates: np.ndarray, pooled: bool) -> Compared:
         """Of `outcomes`, flattened."""
         row, place = _distinct_values(query)
-        if query.kind == "mean":
+        if query.kind == "mean" and not self.binary:
             return self.means.draws(query.reverse)[place]
         return self.site.draws(row)[place]
 

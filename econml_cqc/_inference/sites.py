@@ -261,7 +261,8 @@ class Sites:
         return lower + along * (upper - lower)
 
     def outcomes(self, query: Query) -> np.ndarray:
-        """(2, sites, m): from F̃, at a query of y0 or of quantiles with a row for each site."""
+        """(2, sites, m): from F̃, at a query with a row for each site. It asks for means only
+        if the outcome is binary."""
         first, second = map(self.estimate, (0, 1)[query.order])
         return np.array([end[..., 0] for end in self._read(query, first, second, 1.0)])
 
@@ -290,6 +291,11 @@ class Sites:
         asked = query.values[..., None]
         if query.kind == "quantile":
             return first.folded(first.quantile(asked)), second.folded(second.quantile(asked))
+        if query.kind == "mean":
+            low, high = self.arms[0].bounds
+            at = np.full(query.values.shape, low)
+            one, other = (high - (high - low) * F.cdf(F.unfolded(at)) for F in (first, second))
+            return one, other
         given = first.unfolded(query.values)
         # Beyond the last threshold the effect is carried on unchanged; its slope is anyone's guess.
         excess = given - np.clip(given, first.values[:, :1], first.values[:, -1:])

@@ -45,8 +45,9 @@ def _about_arms(data: Dataset, schema: Schema) -> Iterator[str]:
         if not np.any((data.outcome != first) & (data.arm == arm)):
             yield (
                 f"The outcome is constant in arm {label}: {first:g} in all {sizes[arm]:,} rows. "
-                "Its ranks are all tied, so a comparator from that arm means little; ask with "
-                "quantile= or for the mean effect, and check that Y was recorded there."
+                "Its ranks are all tied, so a comparator from that arm means little; ask for "
+                "the mean effect or, unless Y is binary, with quantile=; and check that Y was "
+                "recorded there."
             )
 
 

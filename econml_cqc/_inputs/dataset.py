@@ -27,6 +27,15 @@ class Dataset:
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # the design's own, by argument
     extra_levels: dict[str, tuple] = field(default_factory=dict)  # of those that hold labels
 
+    @property
+    def has_missing(self) -> bool:
+        return "seen" in self.extras
+
+    @property
+    def seen(self) -> np.ndarray:
+        """(n,): false where the outcome is missing, and `outcome` holds a placeholder."""
+        return self.extras["seen"] if self.has_missing else np.full(len(self.arm), True)
+
     def with_extras(self, **columns: np.ndarray) -> "Dataset":
         return replace(self, extras=self.extras | columns)
 

@@ -36,6 +36,12 @@ def check_estimable(data: Dataset, schema: Schema) -> None:
             )
 
 
+def refuse_binary(schema: Schema, reason: str) -> None:
+    if schema.binary_values:
+        low, high = schema.binary_values
+        raise ValueError(f"Y is binary ({low:g} or {high:g}), so {reason}")
+
+
 def check_not_a_covariate(argument: str, data: Dataset, schema: Schema) -> None:
     """Refuse a covariate that is a copy of this two-valued column of the design."""
     by_column = replace(data, arm=data.extras[argument], n_arms=2)
@@ -56,7 +62,7 @@ def check_several_clusters(data: Dataset, rows: np.ndarray, where: str) -> None:
 
 
 def _check_arms(data: Dataset, schema: Schema) -> None:
-    for arm, size in enumerate(np.bincount(data.arm).tolist()):
+    for arm, size in enumerate(np.bincount(data.arm, minlength=data.n_arms).tolist()):
         label = quote(schema.arms[arm])
         if size < MIN_ARM_ROWS:
             raise ValueError(
@@ -76,11 +82,6 @@ def _check_outcome(outcome: np.ndarray) -> None:
         raise ValueError(
             f"Y is constant: {low:g} in every row. There are no distributions to compare; check "
             "that it is the right column."
-        )
-    if not np.any((outcome > low) & (outcome < high)):
-        raise ValueError(
-            f"Y is binary ({low:g} or {high:g}), so its quantiles say nothing that its mean does "
-            "not. Use econml.dr.DRLearner, with discrete_outcome=True."
         )
     if high - low < MIN_OUTCOME_RANGE:
         raise ValueError(

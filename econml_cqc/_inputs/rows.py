@@ -23,9 +23,9 @@ class Rows:
     def name(self, argument: str) -> str:
         return (self.tables[argument].names or (argument,))[0]
 
-    def outcome(self) -> np.ndarray:
+    def outcome(self, allow_missing: bool = False) -> np.ndarray:
         # A copy is cheap, and compiled code then sees one kind of array.
-        return np.array(_finite_numbers(self.tables["Y"]))
+        return np.array(_finite_numbers(self.tables["Y"], allow_missing))
 
     def labels(self, argument: str) -> values.Labels:
         table = self.tables[argument]
@@ -89,9 +89,9 @@ def _is_list_of_names(given: Any, outcome: Table) -> bool:
     )
 
 
-def _finite_numbers(table: Table) -> np.ndarray:
+def _finite_numbers(table: Table, allow_missing: bool = False) -> np.ndarray:
     numbers = values.read_numbers(table.columns[0], table.where(0))
-    values.check_finite(numbers, table.where(0))
+    values.check_finite(numbers, table.where(0), allow_missing=allow_missing)
     return numbers
 
 

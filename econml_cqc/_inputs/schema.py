@@ -9,6 +9,7 @@ from econml_cqc._inputs.arms import find_arm
 from econml_cqc._inputs.columns import Columns
 from econml_cqc._inputs.dataset import Dataset
 from econml_cqc._inputs.extras import ExtraCoding
+from econml_cqc._inputs.missing import with_placeholders
 from econml_cqc._inputs.rows import read_rows
 
 
@@ -24,6 +25,8 @@ class Schema:
     extras: dict[str, ExtraCoding] = field(default_factory=dict)  # the design's own, by argument
     weight_unit: float = 1.0  # the mean of the training rows' sample_weight
     arms_in_treatment: bool = True  # if not, the design says which arm a row is in
+    missing_outcomes: bool = False  # whether Y may hold NaN
+    binary_values: tuple[float, ...] = ()  # the two values of Y, if it has no others
 
     def coding_of(self, argument: str) -> ExtraCoding:
         return self.extras[argument]
@@ -57,12 +60,12 @@ class Schema:
         given = {"Y": Y, "T": T} if self.arms_in_treatment else {"Y": Y}
         given |= {"X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
         rows = read_rows(given | extras)
-        outcome, arm = rows.outcome(), np.zeros(len(rows.kept), np.intp)
+        outcome, arm = rows.outcome(self.missing_outcomes), np.zeros(len(rows.kept), np.intp)
         if self.arms_in_treatment:
             remedy = "Pass only rows in the arms that the fit had."
             arm = rows.labels("T").recode(self.arms, "T", remedy)
         unit = 1.0 if sample_weight is None else rows.weight_unit / self.weight_unit
-        return Dataset(
+        data = Dataset(
             outcome=outcome,
             arm=arm,
             modifiers=self.modifiers.encode(rows.tables.get("X"), len(rows.kept)),
@@ -74,3 +77,4 @@ class Schema:
             n_arms=len(self.arms),
             extras={name: self.coding_of(name).encode(rows, name) for name in extras},
         )
+        return with_placeholders(data)

@@ -10,7 +10,8 @@ from econml_cqc._inputs.cautions import find_cautions
 from econml_cqc._inputs.columns import learn_columns
 from econml_cqc._inputs.dataset import Dataset
 from econml_cqc._inputs.extras import ExtraColumn
-from econml_cqc._inputs.refusals import check_estimable
+from econml_cqc._inputs.missing import with_placeholders
+from econml_cqc._inputs.refusals import check_estimable, refuse_binary
 from econml_cqc._inputs.rows import read_rows
 from econml_cqc._inputs.schema import Schema
 
@@ -33,6 +34,7 @@ def check_training_data(
     given = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
     data, schema, messages = read_training_data(given, categories, allow_missing)
     check_estimable(data, schema)
+    refuse_binary(schema, "its quantiles say nothing that its mean does not. Use CQCLearner.")
     return data, schema, messages + find_cautions(data, schema)
 
 
@@ -42,6 +44,7 @@ def read_training_data(
     allow_missing: bool,
     extras: Sequence[ExtraColumn] = (),
     fixed_arms: tuple | None = None,
+    missing_outcomes: bool = False,
 ) -> tuple[Dataset, Schema, list[str]]:
     """As `check_training_data`, but it judges only the form of the data.
 
@@ -51,7 +54,7 @@ def read_training_data(
         if given.get(column.argument) is None:
             raise ValueError(f"{column.argument} is None. Pass one value for each row of Y.")
     rows = read_rows(given, {column.argument: column.read for column in extras})
-    n_rows, outcome = len(rows.kept), rows.outcome()
+    n_rows, outcome = len(rows.kept), rows.outcome(missing_outcomes)
     messages: list[str] = []
     if fixed_arms is None:
         treatment = rows.labels("T")
@@ -91,5 +94,14 @@ def read_training_data(
         extras=codings,
         weight_unit=rows.weight_unit,
         arms_in_treatment=fixed_arms is None,
+        missing_outcomes=missing_outcomes,
+        binary_values=_two_values(outcome[~np.isnan(outcome)]),
     )
-    return data, schema, messages
+    return with_placeholders(data), schema, messages
+
+
+def _two_values(outcome: np.ndarray) -> tuple[float, ...]:
+    if not len(outcome):
+        return ()
+    low, high = float(outcome.min()), float(outcome.max())
+    return () if low == high or np.any((outcome > low) & (outcome < high)) else (low, high)

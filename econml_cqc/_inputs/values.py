@@ -162,7 +162,13 @@ def all_ordinary(numbers: np.ndarray) -> bool:
 
 def missing_error(where: str, n_missing: int) -> ValueError:
     remedy = "Leave those rows out, or fill them in"
-    if where.startswith("W"):
+    if where.startswith("Y"):
+        remedy = (
+            "Dropping or filling those rows can bias the effect. Set missing_outcomes='at_random' "
+            "to adjust for them, which assumes that being missing is unrelated to the outcome "
+            "among rows with the same arm, X and W"
+        )
+    elif where.startswith("W"):
         remedy += ", or set allow_missing=True"
     elif where.startswith("X"):
         remedy += "; allow_missing=True covers W only"

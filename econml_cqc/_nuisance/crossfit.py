@@ -88,6 +88,7 @@ def cross_fit(
         "weight": data.weight,
     }
     arrays |= {} if data.cluster is None else {"cluster": data.cluster}
+    arrays |= {"seen": data.seen} if data.has_missing else {}
     arrays |= {name: data.extras[name] for name in unchosen.extras}
     chosen = replace(unchosen, threads=workers.threads).train(True, folds, **arrays)
     chosen.threads = 1 if workers.use_ray else max(1, workers.threads // len(folds))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from econml_cqc._nuisance.table import LEVELS, STRICTLY, trapezoid_weights
+from econml_cqc._nuisance.table import LEVELS, STRICTLY, cdf, trapezoid_weights
 from econml_cqc._numeric.arrays import NORMAL_DECILE_RANGE, winsorise_outliers
 from econml_cqc._numeric.compiled import kernel
 from econml_cqc._numeric.parallel import map_chunks
@@ -51,6 +51,10 @@ class OutcomeScale:
     @property
     def is_linear(self) -> bool:
         return not (len(self.values) or self.capped)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.bounds == tuple(self.values) and bool(self.isolated.all()) and not self.capped
 
     def capped_at(self, floor: float, ceiling: float) -> "OutcomeScale":
         """The scale of min(outcome, ceiling), for an outcome that is never below the floor."""
@@ -96,6 +100,8 @@ class OutcomeScale:
     def mean(self, table: np.ndarray) -> np.ndarray:
         """Each row's expected outcome, in the data's units."""
         weights = trapezoid_weights(LEVELS)
+        if self.is_binary:
+            return self.values[1] - np.ptp(self.values) * cdf(table, self.tops[:1])[:, 0]
         if self.is_linear:
             return self.fold(table @ weights.astype(table.dtype))
         return np.concatenate(map_chunks(lambda r: self.fold(table[r]) @ weights, len(table), 1))
@@ -155,6 +161,10 @@ def build_scales(outcome: np.ndarray, arm: np.ndarray, n_arms: int) -> tuple[Out
     firsts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]])
     distinct, counts = ordered[firsts], np.diff(np.r_[firsts, len(ordered)])
     scale = _spread(ordered, distinct)
+    if len(distinct) == 2:
+        tops, bounds = (distinct - centre) / scale, (distinct[0], distinct[1])
+        known = distinct, tops - np.ptp(tops), tops, np.full(2, True)
+        return (OutcomeScale(centre, scale, *known, bounds=bounds),) * n_arms
     sizes = np.bincount(arm, minlength=n_arms)
     common = np.flatnonzero(counts >= max(_FEWEST_TIED, _SMALLEST_TIE * sizes.min()))
     if len(common):

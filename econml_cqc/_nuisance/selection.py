@@ -6,14 +6,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from econml.sklearn_extensions.model_selection import ModelSelector
+from sklearn.base import is_classifier
 
 from econml_cqc._inputs import Columns
 from econml_cqc._nuisance import named
 from econml_cqc._nuisance.distribution import AutoDistribution, fit_arms, pinball_loss, select_arms
 from econml_cqc._nuisance.folds import Fold
 from econml_cqc._nuisance.propensity import AutoPropensity
+from econml_cqc._nuisance.risk import RiskDistribution, has_event
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.scaler import Scaler
+from econml_cqc._nuisance.shares import FEWEST_TO_MODEL, KnownShares, Share
 from econml_cqc._nuisance.supplied import supplied_distribution
 from econml_cqc._nuisance.supplied_propensity import SuppliedPropensity
 from econml_cqc._nuisance.table import LEVELS
@@ -43,6 +46,8 @@ class NuisanceModels(ModelSelector):
     columns: tuple[Columns, ...] = ()
     whole: Any = None
     """The design's constants of all the training rows. Every fold's models carry them."""
+    missingness: Any = None
+    """A `Missingness`, if some outcomes are missing."""
     extras: ClassVar[tuple[str, ...]] = ()
     """The columns of `Dataset.extras` that `train`, `predict` and `score` are given."""
 
@@ -60,13 +65,16 @@ class NuisanceModels(ModelSelector):
         weight: np.ndarray,
         cluster: np.ndarray | None = None,
         cell: np.ndarray | None = None,
+        seen: np.ndarray | None = None,
     ) -> "NuisanceModels":
         """`arm` says which table models a row. The propensity is of `cell`, if there is one."""
         label = arm if cell is None else cell
+        arm = arm if seen is None else np.where(seen, arm, -1)  # no table models a missing outcome
         members = [np.flatnonzero(arm == k) for k in range(len(self.scales))]
         if is_selecting and folds:
             self.propensity = self._choose_propensity(folds, covariates, label, weight, cluster)
-            self.pooled = isinstance(self.distributions, str)
+            binary = any(scale.is_binary for scale in self.scales)
+            self.pooled = isinstance(self.distributions, str) and not binary
             if self.pooled:
                 scaler = self._scaler(covariates)
                 self.distributions = select_arms(
@@ -113,12 +121,12 @@ class NuisanceModels(ModelSelector):
         covariates, arm, outcome, weight = (
             data[name][rows] for name in ("covariates", "arm", "outcome", "weight")
         )
-        pinball = 0.0
+        pinball, seen = 0.0, data["seen"][rows] if "seen" in data else np.full(len(arm), True)
         for k, (model, scale) in enumerate(zip(self.distributions, self.scales, strict=True)):
-            if (own := arm == k).any():
+            if (own := (arm == k) & seen).any():
                 table = scale.fold(model.table(covariates[own]))
                 loss = pinball_loss(table, LEVELS, scale.fold(outcome[own]), weight[own])
-                pinball += loss * weight[own].sum() / weight.sum()
+                pinball += loss * weight[own].sum() / weight[seen].sum()
         label = data.get("cell", data["arm"])[rows]
         return -log_loss(self.propensity, covariates, label, weight), -pinball
 
@@ -152,9 +160,20 @@ class NuisanceModels(ModelSelector):
         own: int,
     ) -> Any:
         def prepare(model: Any) -> Any:
+            scale, rows = self.scales[own], np.flatnonzero(arm == own)
+            classifies = hasattr(model, "__sklearn_tags__") and is_classifier(model)
+            if scale.is_binary and (classifies or isinstance(model, str)):
+                classes = Classes(2, self.seed, (0, 1), self.columns)
+                known = covariates, has_event(outcome, scale), weight, cluster
+                return RiskDistribution(choose_within(model, classes, [fold], rows, *known), scale)
+            if classifies:
+                raise ValueError(
+                    f"model_distribution={model!r} is not valid. Use a regressor, or an object "
+                    "with fit and either predict_quantiles or predict_cdf; a classifier needs a "
+                    "binary Y."
+                )
             if not isinstance(model, str):
-                return supplied_distribution(model, own, self.scales[own], self.seed, self.columns)
-            rows = np.flatnonzero(arm == own)
+                return supplied_distribution(model, own, scale, self.seed, self.columns)
             return AutoDistribution.select(
                 covariates.take(rows, axis=0),
                 outcome[rows],
@@ -195,6 +214,8 @@ def choose_classifier(
     """From a value of `model_propensity` to one model, which is yet to be fitted."""
 
     def prepare(model: Any) -> Any:
+        if isinstance(model, KnownShares):
+            return model.for_arms(classes.labels)
         if not isinstance(model, str):
             return SuppliedPropensity(model, *classes[:3], columns=classes.columns)
         if model == "auto" or not covariates.shape[1]:
@@ -210,6 +231,21 @@ def choose_classifier(
         return sum(held_out_loss(model, fold) for fold in folds)
 
     return best_of(models, prepare, held_out_loss)
+
+
+def choose_within(
+    setting: Any, classes: Classes, folds: list[Fold], rows: np.ndarray, *known: Any
+) -> Any:
+    """A classifier of a binary label, for these rows. `known` is as for `choose_classifier`."""
+    label = known[1]
+    few = np.bincount(label[rows], minlength=2).min() < FEWEST_TO_MODEL
+    if few and not isinstance(setting, KnownShares):
+        return Share()
+    place = np.full(len(label), -1)
+    place[rows] = np.arange(len(rows))
+    within = [(place[a][place[a] >= 0], place[b][place[b] >= 0]) for a, b in folds]
+    arrays: Any = (None if column is None else column[rows] for column in known)
+    return choose_classifier(setting, classes, within, *arrays)
 
 
 def fitted_on(

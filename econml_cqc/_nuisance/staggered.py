@@ -21,8 +21,8 @@ from econml_cqc._nuisance.selection import (
     choose_classifier,
     fitted_on,
 )
+from econml_cqc._nuisance.shares import FEWEST_TO_MODEL
 from econml_cqc._nuisance.table import LEVELS
-from econml_cqc._nuisance.two_by_two import FEWEST_TO_MODEL
 from econml_cqc._numeric.arrays import spaced_rows
 
 

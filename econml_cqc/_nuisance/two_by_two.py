@@ -11,26 +11,8 @@ import numpy as np
 from econml_cqc._nuisance.folds import Fold
 from econml_cqc._nuisance.propensity import AutoPropensity
 from econml_cqc._nuisance.scaler import Scaler
-from econml_cqc._nuisance.selection import Classes, NuisanceModels, choose_classifier, fitted_on
-
-FEWEST_TO_MODEL = 10
-"""A cell with fewer rows gets a constant share, as a fold could not fit a model of it."""
-
-
-@dataclass(frozen=True, repr=False)
-class Share:
-    """A chance that is the same for everyone. It may be 0 or 1."""
-
-    chance: float = 0.5
-
-    def fitted(self, covariates: np.ndarray, label: np.ndarray, weight: np.ndarray, *_: Any) -> Any:
-        return Share(float(np.average(label, weights=weight))) if len(label) else self
-
-    def predict_proba(self, covariates: np.ndarray) -> np.ndarray:
-        return np.tile([1 - self.chance, self.chance], (len(covariates), 1))
-
-    def __repr__(self) -> str:
-        return "constant"
+from econml_cqc._nuisance.selection import Classes, NuisanceModels, choose_within, fitted_on
+from econml_cqc._nuisance.shares import Share
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,16 +67,9 @@ class TwoByTwoModels(NuisanceModels):
         covariates, cell, weight, cluster = known
         chosen = []
         for factor, (rows, label) in zip((0, 1, 1), _tasks(cell), strict=True):
-            if np.bincount(label[rows], minlength=2).min() < FEWEST_TO_MODEL:
-                chosen.append(Share())
-                continue
-            place = np.full(len(cell), -1)
-            place[rows] = np.arange(len(rows))
-            own = [(place[a][place[a] >= 0], place[b][place[b] >= 0]) for a, b in folds]
             classes = Classes(2, self.seed, self.arms[factor], self.columns)
-            data = covariates[rows], label[rows], weight[rows]
-            clusters = None if cluster is None else cluster[rows]
-            chosen.append(choose_classifier(self.propensity[factor], classes, own, *data, clusters))
+            data = covariates, label, weight, cluster
+            chosen.append(choose_within(self.propensity[factor], classes, folds, rows, *data))
         return Factored(tuple(chosen), self.names)
 
     def _scaler(self, covariates: np.ndarray) -> Scaler | None:

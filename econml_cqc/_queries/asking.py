@@ -14,6 +14,7 @@ from econml_cqc._inputs.tables import read_table
 from econml_cqc._numeric.arrays import column_ranges
 from econml_cqc._queries import unanswered
 from econml_cqc._queries.inference_results import EffectResults, MeanResults, Source
+from econml_cqc._queries.risks import why_not_quantiles
 from econml_cqc._surface.query import Query
 from econml_cqc.exceptions import warn
 
@@ -156,7 +157,9 @@ def ask(
 def warn_of_doubt(
     fit: Fit, query: Query, sides: tuple[int, ...] = (0, 1), stacklevel: int = 4
 ) -> None:
-    if message := unanswered.about_query(fit, query, sides) or _far_outside(fit, query):
+    if fit.schema.binary_values and query.kind != "mean":
+        warn(why_not_quantiles(fit.schema), stacklevel=stacklevel)
+    elif message := unanswered.about_query(fit, query, sides) or _far_outside(fit, query):
         warn(message, stacklevel=stacklevel)
 
 

@@ -24,6 +24,7 @@ from econml_cqc._queries.coefficients import coefficient_table
 from econml_cqc._queries.marginal import MarginalEffects
 from econml_cqc._queries.notebook import NotebookDisplay
 from econml_cqc._queries.queries import Queries, cached_sample
+from econml_cqc._queries.risks import Risks
 from econml_cqc._queries.summary import FitSummary, summarise
 from econml_cqc._queries.tables import Tables
 from econml_cqc._queries.view import EffectAt
@@ -41,6 +42,7 @@ class BaseCQC(
     MarginalEffects,
     BalanceTable,
     Tables,
+    Risks,
     NotebookDisplay,
     BaseEstimator,
 ):
@@ -49,6 +51,8 @@ class BaseCQC(
     categories: Any
     allow_missing: bool
     interval_basis: Any = "auto"
+    missing_outcomes: str = "refuse"
+    model_missing: Any = "auto"
     _fixed: ClassVar[dict[str, Any]] = {}
     """The learner's arguments that do not apply, with the values that they then have."""
 
@@ -126,7 +130,9 @@ class BaseCQC(
         """`rows` holds the data, by the names that `fit` gives them."""
         options, draws = self._options(design.survival_models), count_draws(inference)
         with single_threaded_blas():
-            data, schema, cautions = design.read(rows, self.categories, self.allow_missing)
+            data, schema, cautions = design.read(
+                rows, self.categories, self.allow_missing, options.missingness is not None
+            )
             design, features = design.settled(data), learn_features(data.modifiers, schema, options)
             # The arrays may be the caller's own, which they are free to change afterwards.
             data = copy.deepcopy(data) if cache_values else data

@@ -199,6 +199,11 @@ class Queries:
         first, second = sorted(distinct(fit.schema.arm_pair(T0, T1)))
         if not isinstance(name, str) or name not in HYPOTHESES:
             raise ValueError(f"name={name!r} is not a hypothesis. Use one of {list(HYPOTHESES)}.")
+        if fit.schema.binary_values and name != "no_effect":
+            raise ValueError(
+                f"name={name!r} is about matching outcomes, which say little of a binary one. Test "
+                "'no_effect', or compare two risk differences with contrast."
+            )
         if not fit.answers.can_test(name, (first, second)):
             needs = "X and " if name == "no_heterogeneity" else ""
             raise ValueError(
@@ -236,6 +241,16 @@ def _bounds(question: Question, strength: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"strength={strength!r} must be a finite odds ratio of at least 1, where 1 means no "
             "hidden confounding."
+        )
+    if question.fit.schema.binary_values and question.fit.schema.modifiers.names:
+        raise ValueError(
+            "For a binary outcome, bounds under hidden confounding are for the whole population "
+            "only. Fit with every covariate in W, and no X."
+        )
+    if question.fit.options.population == "overlap":
+        raise ValueError(
+            "A hidden confounder would change who is in the overlap population, so it has no such "
+            "bounds. Use population='all', 'treated' or 'untreated'."
         )
     if population := question.fit.diagnostics.population:
         raise ValueError(

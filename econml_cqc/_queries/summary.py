@@ -24,6 +24,10 @@ from econml_cqc.exceptions import CQCWarning
 _SHOWN = ["untreated", "effect", "lower", "upper"]
 _WIDTH = 88
 _MOST_ROWS = 20
+_RANKS = (
+    "Effects compare distributions rank by rank. They are one person's effect only if the "
+    "treatment keeps ranks."
+)
 _BLANK = "A blank effect lies beyond what the data reach, and has no estimate."
 
 
@@ -70,6 +74,7 @@ def summarise(learner: Any, alpha: float, quantile: Any = None, X: Any = None) -
         for place in places:
             _add_effects(summary, learner, k, alpha, levels, place)
         names = [name for name in HYPOTHESES if fit.answers.can_test(name, (0, k))]
+        names = [name for name in names if name == "no_effect" or not fit.schema.binary_values]
         if names:
             tests = [learner.test_hypothesis(name, T0=arms[0], T1=arms[k]) for name in names]
             summary.add_table(
@@ -103,6 +108,7 @@ def _tie_listings(fit: Fit, levels: np.ndarray) -> list[Listing]:
     found = [tie_bounds(fit.answers, fit.report, query) for query in queries]
     names = [*(f"quantile {level:g}" for level in levels), "mean"]
     rows = dict(zip(names, map(tuple, np.hstack(found).T), strict=True))
+    rows = {"mean": rows["mean"]} if fit.schema.binary_values else rows
     return [Listing("Bounds from ties, for the whole treated group", ("lower", "upper"), rows)]
 
 
@@ -159,10 +165,7 @@ def _effective_sizes(fit: Fit) -> list[str]:
 
 
 def _notes(fit: Fit) -> list[str]:
-    notes = [
-        "Effects compare distributions rank by rank. They are one person's effect only if the "
-        "treatment keeps ranks."
-    ]
+    notes = [] if fit.schema.binary_values else [_RANKS]
     if not fit.answers.has_intervals:
         notes.append("For intervals with this model, refit with inference='bootstrap'.")
     return notes + [f"Warning: {text}" for text in fit.input_warnings + fit.fit_warnings]
@@ -204,6 +207,13 @@ def _add_effects(
     fit, (row, caption) = learner._fitted, place
     arms, horizon = fit.schema.arms, fit.diagnostics.horizon
     asked = {"T0": arms[0], "T1": arms[arm], "alpha": alpha}
+    ends = [f"{alpha / 2:.1%}", f"{1 - alpha / 2:.1%}"]
+    contrast = f"{arms[arm]} against {arms[0]}{_among(fit)}{caption}"
+    if fit.schema.binary_values:
+        rows = learner._risk_rows(row, **asked)
+        cells = [["" if np.isnan(v) else f"{v:.4f}" for v in values] for values in rows.values()]
+        summary.add_table(cells, ["estimate", *ends], [*rows], f"{learner._risk_name}, {contrast}")
+        return
     with warnings.catch_warnings():
         # The summary says this itself.
         warnings.filterwarnings("ignore", f".*{unanswered.PHRASE}", CQCWarning)
@@ -221,10 +231,9 @@ def _add_effects(
         average = f"restricted mean, to {horizon:.6g}"
     summary.add_table(
         _format(np.vstack([quantiles, [np.nan, *mean]]) + 0.0),  # which turns −0 into 0
-        ["untreated y0", "effect", f"{alpha / 2:.1%}", f"{1 - alpha / 2:.1%}"],
+        ["untreated y0", "effect", *ends],
         [*(f"quantile {level:g}" for level in levels), average],
-        f"Effect on {fit.diagnostics.outcome_name} of {arms[arm]} against "
-        f"{arms[0]}{_among(fit)}{caption}",
+        f"Effect on {fit.diagnostics.outcome_name} of {contrast}",
     )
 
 

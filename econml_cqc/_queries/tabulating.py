@@ -193,10 +193,9 @@ def led_by_rows(fit: Fit, query: Query, columns: Columns, of_means: bool = False
 def labelled(fit: Fit, table: pd.DataFrame, of_means: bool) -> pd.DataFrame:
     """With what a reader could otherwise mistake, as the name of its columns."""
     population, horizon = fit.diagnostics.population, fit.diagnostics.horizon
-    if population:
-        table.columns.name = f"among {population}"
-    elif horizon and of_means:
-        table.columns.name = f"restricted mean, to {horizon:.6g}"
+    labels = [f"restricted mean, to {horizon:.6g}"] if horizon and of_means else []
+    labels += [f"among {population}"] if population else []
+    table.columns.name = ", ".join(labels) or None
     return table
 
 

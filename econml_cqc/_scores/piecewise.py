@@ -53,6 +53,19 @@ class PiecewiseScore(CDFScore):
         }
         return replace(self, **ends)
 
+    def reweighted(self, weight: np.ndarray, table: np.ndarray) -> "PiecewiseScore":
+        """With F(t) + weight·(1{y ≤ t} − F(t)) in the place of 1{y ≤ t}, for F in that table."""
+        knots = np.sort(np.hstack([self.knots, table]), axis=1)
+        line = replace(self, jump=0 * self.jump).cdf(knots)
+        line += (self.jump * (1 - weight))[:, None] * tables.cdf(table, knots)
+        return replace(
+            self,
+            jump=self.jump * weight,
+            knots=knots,
+            values=line.astype(np.float32),
+            inverse_weight=self.inverse_weight * weight,
+        )
+
     def cdf(self, values: np.ndarray) -> np.ndarray:
         return line_kernels.heights(*self._line(), tables.as_points(values, len(self)))
 

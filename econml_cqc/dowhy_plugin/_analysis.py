@@ -49,6 +49,15 @@ class Analysis:
         return bool(np.isfinite(self.horizon))
 
     @property
+    def in_overlap(self) -> bool:
+        return getattr(self.learner, "population", None) == "overlap"
+
+    @property
+    def binary_values(self) -> tuple[float, ...]:
+        """The outcome's two values, if it has no others."""
+        return self.learner._binary_values
+
+    @property
     def wording(self) -> Any:
         """The design's `Wording`."""
         return self.learner._wording
@@ -150,6 +159,8 @@ class Analysis:
             return f"effect on the {self.query['quantile']:g} quantile of {outcome}{self.within()}"
         if self.has_horizon:
             return f"effect on the restricted mean of {outcome} up to a horizon of {self.horizon:g}"
+        if self.binary_values == (0, 1):
+            return f"average effect on the risk of {outcome}{self.among()}"
         return f"average effect on {outcome}{self.among()}"
 
     def within(self) -> str:
@@ -179,7 +190,15 @@ class Analysis:
     def notes(self) -> list[str]:
         """What closes every description of the estimate."""
         cautions = [f"Warning: {text}" for text in self.learner.warnings_]
-        return [*self.scope(), RANK_CAVEAT, *cautions]
+        return [*self.scope(), self._risks() if self.binary_values else RANK_CAVEAT, *cautions]
+
+    def _risks(self) -> str:
+        rows = self.learner._risk_rows(None, **self.arms)
+        listed = "; ".join(
+            f"{name} {figure(value)}" + ("" if np.isnan(low) else f" ({low:.3g} to {high:.3g})")
+            for name, (value, low, high) in rows.items()
+        )
+        return f"In the fit's whole population, with any 95% intervals: {listed}."
 
     def contrast(self) -> str:
         return f"{self.roles.treatment} = {self.treated} against {self.control}"

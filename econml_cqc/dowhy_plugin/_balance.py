@@ -42,12 +42,12 @@ def warn_if_instrument_is_related(
     if data[instrument].nunique() != 2:
         return  # the fit refuses it
     others = {*backdoor_set(estimand), *estimand.instrumental_variables} - {instrument}
-    left_out = [name for name in data if name in others and name not in roles.modifiers]
+    left_out = [name for name in data if name in others and name not in roles.covariates]
     if names := _related(data, roles, left_out):
         warn(
             f"The instrument {instrument!r} is related to {names}, which 'iv.cqc' does not adjust "
-            "for. Unless the instrument causes them, the estimate may be biased: call "
-            "CQCIV().fit(Y, T, Z=..., W=...) with them in W."
+            "for. Unless the instrument causes them, the estimate may be biased: pass "
+            f"method_params={{'controls': {[*roles.adjustment, *names]}}}."
         )
     if names := _related(data, roles, roles.modifiers):
         warn(

@@ -129,6 +129,7 @@ def read_roles(
     modifiers: Sequence[str] | str | None,
     fit_params: dict[str, Any],
     instrument_name: Any = None,
+    controls: Sequence[str] = (),
 ) -> Roles:
     """The roles that the estimand gives the columns of `data`."""
     check_estimand(estimand)
@@ -146,7 +147,8 @@ def read_roles(
     weight, groups, event = (fit_params.get(key) for key in ("sample_weight", "groups", "event"))
     if uses_instrument(estimand):
         instrument = choose_instrument(estimand, data, instrument_name)
-        adjustment = instrument_adjustment(estimand)
+        adjustment = instrument_adjustment(estimand, controls)
+        _check_not_moved(estimand, "controls", controls)
     else:
         # Asked by name: that is where `random_common_cause` writes under general adjustment.
         instrument, adjustment = None, estimand.get_adjustment_set(estimand.identifier_method)
@@ -187,21 +189,25 @@ def read_roles(
     )
 
 
-def _check_modifiers(
-    estimand: IdentifiedEstimand, data: pd.DataFrame, modifiers: list[str]
-) -> None:
+def _check_not_moved(estimand: IdentifiedEstimand, argument: str, names: Sequence[str]) -> None:
     later = [
         *estimand.treatment_variable,
         *estimand.outcome_variable,
         *estimand.frontdoor_variables,
         *estimand.mediator_variables,
     ]
-    for name in modifiers:
+    for name in names:
         if name in later:
             raise ValueError(
-                f"effect_modifiers holds {name!r}, which is the treatment, the outcome or a "
+                f"{argument} holds {name!r}, which is the treatment, the outcome or a "
                 "mediator. Name only variables that the treatment cannot have changed."
             )
+
+
+def _check_modifiers(
+    estimand: IdentifiedEstimand, data: pd.DataFrame, modifiers: list[str]
+) -> None:
+    _check_not_moved(estimand, "effect_modifiers", modifiers)
     absent = sorted((name for name in modifiers if name not in data), key=str)
     if absent:
         warn(

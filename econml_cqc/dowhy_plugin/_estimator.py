@@ -18,9 +18,15 @@ from econml_cqc.dowhy_plugin._dowhy_private import EstimatorHooks
 from econml_cqc.dowhy_plugin._estimand import check_estimand, copy_estimand, read_roles
 from econml_cqc.dowhy_plugin._estimate import CQCEstimate
 from econml_cqc.dowhy_plugin._fitting import Fitting
-from econml_cqc.dowhy_plugin._instrument import check_binary, has_instrument, uses_instrument
+from econml_cqc.dowhy_plugin._instrument import (
+    check_binary,
+    declare_instrument,
+    has_instrument,
+    uses_instrument,
+)
 from econml_cqc.dowhy_plugin._refits import Original, check_answered, check_same_design
 from econml_cqc.dowhy_plugin._unadjusted import unadjusted_effect
+from econml_cqc.exceptions import warn
 from econml_cqc.iv import CQCIV
 from econml_cqc.learner import CQCLearner
 
@@ -31,8 +37,8 @@ class CQCEstimator(Stored, EstimatorHooks):
     DoWhy builds it for `method_name="backdoor.cqc"`, `"general_adjustment.cqc"` or
     `"backdoor.econml_cqc.CQCEstimator"`, from the keys of `method_params`. The effect modifiers
     are the learner's X, and the rest of the identified set is its W, each in the order of the
-    data's columns. For `"iv.cqc"` the learner is a `CQCIV` with the graph's instrument and no W,
-    and every result is about the compliers.
+    data's columns. For `"iv.cqc"` the learner is a `CQCIV` with the graph's instrument, its W
+    is `controls`, and every result is about the compliers.
 
     The effect compares distributions: it is one person's only if the treatment keeps ranks.
 
@@ -48,6 +54,8 @@ class CQCEstimator(Stored, EstimatorHooks):
         quantile: Or else the quantile. With neither, the value is the average effect; with
             `event`, that on the restricted mean.
         iv_instrument_name: The instrument to use, if the graph has several.
+        controls: The columns that `"iv.cqc"` adjusts for. With them, `iv_instrument_name` may name
+            an instrument that is valid only given them, which DoWhy does not find.
         **options: Those of DoWhy's `CausalEstimator`, such as `confidence_level`. `random_state`
             seeds the resamples of DoWhy's bootstrap, and the learner unless `init_params` has its
             own. DoWhy itself refuses it in both places under the short names.
@@ -55,6 +63,7 @@ class CQCEstimator(Stored, EstimatorHooks):
 
     # Estimators that were stored before these existed fall back on them.
     iv_instrument_name: Any = None
+    controls: tuple[str, ...] = ()
     _allows_nan = False
 
     def __init__(
@@ -69,11 +78,19 @@ class CQCEstimator(Stored, EstimatorHooks):
         y0: float | None = None,
         quantile: float | None = None,
         iv_instrument_name: str | Sequence[str] | None = None,
+        controls: Sequence[str] | None = None,
         **options: Any,
     ) -> None:
         estimand = copy_estimand(identified_estimand)
         if estimand.identifier_method is None and iv_instrument_name is not None:
             estimand.set_identifier_method("iv")
+        self.controls = _options.check_controls(controls)
+        if declare_instrument(estimand, iv_instrument_name, self.controls):
+            warn(
+                f"DoWhy does not find {iv_instrument_name!r} to be an instrument. It is taken as "
+                f"one given {list(self.controls)}, which is not checked against the graph: they "
+                "must block its every path to the outcome but through the treatment."
+            )
         # The functional API names its method only later, and `fit` then checks against that.
         may_be_iv = estimand.identifier_method is None and has_instrument(estimand)
         # For an effect that is not identified DoWhy never calls `fit`, so the refusal is here.
@@ -130,10 +147,15 @@ class CQCEstimator(Stored, EstimatorHooks):
         with_instrument = uses_instrument(self.estimand)
         if self._original is not None and self._original.roles is not None:
             check_same_design(self._original.roles, with_instrument)
-        _options.check_design(with_instrument, self.iv_instrument_name, params)
+        _options.check_design(with_instrument, self.iv_instrument_name, self.controls, params)
         init_params = _options.check_init_params(self._init_params, with_instrument)
         roles = read_roles(
-            self.estimand, data, effect_modifier_names, params, self.iv_instrument_name
+            self.estimand,
+            data,
+            effect_modifier_names,
+            params,
+            self.iv_instrument_name,
+            self.controls,
         )
         fitting = Fitting(data, roles, init_params, params, self._original)
         if with_instrument and self._original is None:
@@ -197,7 +219,9 @@ class CQCEstimator(Stored, EstimatorHooks):
         new = copy.copy(self)
         new._fitting, new._analysis, new._estimates = None, None, []
         new._conditional = False
-        new._use_estimand(copy_estimand(identified_estimand))
+        estimand = copy_estimand(identified_estimand)
+        declare_instrument(estimand, self.iv_instrument_name, self.controls)
+        new._use_estimand(estimand)
         new._forget_resamples()
         new._request(
             test=test_significance,

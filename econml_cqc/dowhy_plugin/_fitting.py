@@ -8,7 +8,7 @@ import pandas as pd
 
 from econml_cqc.dowhy_plugin._analysis import Analysis
 from econml_cqc.dowhy_plugin._balance import warn_if_selection_is_moved
-from econml_cqc.dowhy_plugin._compliers import among_compliers
+from econml_cqc.dowhy_plugin._compliers import among_population
 from econml_cqc.dowhy_plugin._estimand import Roles
 from econml_cqc.dowhy_plugin._refits import Original, without_negative_times
 from econml_cqc.dowhy_plugin._target import arm_labels, find_arms, in_arm, read_target
@@ -88,13 +88,13 @@ class Fitting:
 
         order = self._order(arms)
         if target.arm is None:
-            population = "all"
+            population = "overlap" if self._init_params.get("population") == "overlap" else "all"
         else:
             later = max(arms, key=order.index)
             population = "treated" if target.arm == later else "untreated"
         learner = self._learner_for(order, population, target.selected)
-        if self.roles.instrument is not None:
-            target = among_compliers(target, learner, self.data, data, self.roles)
+        if self.roles.instrument is not None or population == "overlap":
+            target = among_population(target, learner, self.data, data, self.roles, arms)
         analysis = Analysis(learner, self.data, self.roles, *arms, query, target).estimated()
         if self._original is None and callable(units):
             warn_if_selection_is_moved(analysis)
@@ -145,6 +145,8 @@ class Fitting:
     def _check_population(self, units: Any) -> None:
         population = self._init_params.get("population", "all")
         matching = {"treated": "att", "untreated": "atc"}.get(population)
+        if population == "overlap" and not (isinstance(units, str) and units in ("att", "atc")):
+            return
         if population != "all" and not (isinstance(units, str) and units == matching):
             raise ValueError(
                 f"population={population!r} in init_params disagrees with target_units, which "

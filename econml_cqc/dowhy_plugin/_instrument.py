@@ -1,9 +1,12 @@
 """Which column is the instrument of `iv.cqc`, and what is adjusted for beside it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 from dowhy.causal_identifier import IdentifiedEstimand
+
+_NAMED = "method_params={'iv_instrument_name': ..., 'controls': [...]}"
 
 
 def uses_instrument(estimand: IdentifiedEstimand) -> bool:
@@ -23,8 +26,27 @@ def check_has_instrument(estimand: IdentifiedEstimand) -> None:
             f"'iv.cqc' needs an instrument, and the graph has none for {treatment!r}: a cause of "
             f"it that shares no cause with {outcome!r} and has no other path to it. Add one, or "
             "use method_name='backdoor.cqc'. For an instrument that is valid only given "
-            "covariates, which DoWhy does not find, call CQCIV().fit(Y, T, Z=..., W=...)."
+            f"covariates, which DoWhy does not find, pass {_NAMED}."
         )
+
+
+def declare_instrument(estimand: IdentifiedEstimand, name: Any, controls: Sequence[str]) -> bool:
+    """Write into the estimand an instrument that is valid only given the controls, as DoWhy finds
+    no such instrument. Says whether that was needed."""
+    names = list(name) if pd.api.types.is_list_like(name) else [name]
+    if not controls or name is None or len(names) != 1:
+        return False
+    placebo = estimand.treatment_variable == ["placebo"]
+    if (
+        column := f"placebo_{names[0]}" if placebo else names[0]
+    ) in estimand.instrumental_variables:
+        return False
+    estimand.instrumental_variables = [*estimand.instrumental_variables, column]
+    given = f"given {', '.join(map(str, controls))}"
+    assumption = f"{column} is as good as random {given}, and acts only through the treatment"
+    declared = {"estimand": f"Wald's ratio, {given}", "assumptions": {"Instrument": assumption}}
+    estimand.estimands = {**estimand.estimands, "iv": declared}
+    return True
 
 
 def choose_instrument(estimand: IdentifiedEstimand, data: pd.DataFrame, asked: Any) -> str:
@@ -52,8 +74,7 @@ def choose_instrument(estimand: IdentifiedEstimand, data: pd.DataFrame, asked: A
             return name
     raise ValueError(
         f"iv_instrument_name={asked!r} is not an observed instrument in the graph. Name one of "
-        f"{observed}. For an instrument that is valid only given covariates, call "
-        "CQCIV().fit(Y, T, Z=..., W=...)."
+        f"{observed}. For an instrument that is valid only given covariates, pass {_NAMED}."
     )
 
 
@@ -71,11 +92,11 @@ def backdoor_set(estimand: IdentifiedEstimand) -> list[str]:
     return list((estimand.backdoor_variables or {}).get(estimand.default_backdoor_id) or [])
 
 
-def instrument_adjustment(estimand: IdentifiedEstimand) -> list[str]:
-    """Only what `random_common_cause` has added.
+def instrument_adjustment(estimand: IdentifiedEstimand, controls: Sequence[str]) -> list[str]:
+    """The user's controls, and what `random_common_cause` has added.
 
     DoWhy's instruments are valid with no adjustment. Its backdoor set is chosen for the treatment,
     and may hold a descendant of the instrument, or a collider between that and a hidden cause.
     """
     written = (estimand.backdoor_variables or {}).get("iv") or []
-    return [name for name in written if name not in backdoor_set(estimand)]
+    return [*controls, *(name for name in written if name not in backdoor_set(estimand))]

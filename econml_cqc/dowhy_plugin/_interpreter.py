@@ -1,6 +1,7 @@
 """`interpret()`: an estimate or a refutation in plain sentences, and a plot."""
 
 import textwrap
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,11 @@ class CQCInterpreter(Interpreter):
             return
         analysis, level = self.estimate.analysis, self.estimate.estimator.confidence_level
         interval = analysis.interval_if_any(level)
+        if analysis.binary_values:
+            print(_sentences(analysis, level, interval, ""))
+            if self._plot:
+                _draw_risks(self._ax, analysis, level)
+            return
         levels = levels_in_reach(analysis, _LEVELS, share=1.0)
         asked = {"quantile": levels[None, :]}
         effects = quietly(analysis.average, asked)
@@ -59,6 +65,12 @@ class CQCInterpreter(Interpreter):
         )
 
 
+def _draw_risks(ax: Any, analysis: Analysis, level: float) -> None:
+    # By name: the plots are built on this package, and need matplotlib.
+    plotting = import_module("econml_cqc.plotting")
+    plotting.plot_distributions(analysis.learner, **analysis.arms, alpha=1 - level, ax=ax)
+
+
 def _sentences(
     analysis: Analysis, level: float, interval: tuple[float, float] | None, profile: str
 ) -> str:
@@ -75,7 +87,7 @@ def _sentences(
         f"This assumes that {analysis.wording.assumption(covariates)}.",
         *analysis.notes(),
     ]
-    return "\n".join(textwrap.fill(sentence, 96) for sentence in sentences)
+    return "\n".join(textwrap.fill(sentence, 96) for sentence in sentences if sentence)
 
 
 def _profile(analysis: Analysis, levels: np.ndarray, effects: np.ndarray) -> str:

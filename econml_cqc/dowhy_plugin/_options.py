@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from econml_cqc.iv import CQCIV
 from econml_cqc.learner import CQCLearner
@@ -39,8 +40,22 @@ def check_init_params(init_params: Any, with_instrument: bool | None) -> dict[st
     return params
 
 
-def check_design(with_instrument: bool, instrument_name: Any, fit_params: dict[str, Any]) -> None:
+def check_controls(controls: Any) -> tuple[str, ...]:
+    names = [] if controls is None else [controls] if isinstance(controls, str) else controls
+    if not isinstance(names, list | tuple | set | pd.Index) or not all(map(np.isscalar, names)):
+        raise ValueError(f"controls is a {type(controls).__name__}. Pass a list of column names.")
+    return tuple(names)
+
+
+def check_design(
+    with_instrument: bool, instrument_name: Any, controls: tuple, fit_params: dict[str, Any]
+) -> None:
     """Refuse a parameter that belongs to the other method."""
+    if controls and not with_instrument:
+        raise ValueError(
+            f"controls={list(controls)!r} is for 'iv.cqc'. Other methods adjust for the set that "
+            "the graph gives: add those columns to it as common causes, and drop controls."
+        )
     if instrument_name is not None and not with_instrument:
         raise ValueError(
             f"iv_instrument_name={instrument_name!r} does nothing in a method that adjusts for "
@@ -114,7 +129,7 @@ def _remedy(name: str) -> str:
     if name in _FIT_PARAMS:
         return f"Put it inside fit_params: {{'fit_params': {{{name!r}: ...}}}}."
     known = ", ".join(_DOWHY_OPTIONS)
-    return f"It takes init_params, fit_params, y0, quantile, iv_instrument_name, {known}."
+    return f"It takes init_params, fit_params, y0, quantile, iv_instrument_name, controls, {known}."
 
 
 def _as_dict(name: str, params: Any) -> dict[str, Any]:

@@ -15,7 +15,7 @@ _FOR_AN_ARM = "; for the treated or the untreated, use target_units='att' or 'at
 
 @dataclass(frozen=True)
 class ComplierWeights:
-    """How much each row counts among the compliers, sampling weight included."""
+    """How much each row counts among the compliers, or in the overlap, sampling weight included."""
 
     expected: np.ndarray
     """By the model of who complies."""

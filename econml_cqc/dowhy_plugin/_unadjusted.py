@@ -17,7 +17,7 @@ def unadjusted_effect(analysis: Analysis) -> float:
     data, roles, query = analysis.data, analysis.roles, analysis.query
     if analysis.target.selected is not None:
         data = data[analysis.target.selected]
-    data = data[roles.weights(data) > 0]
+    data = data[(roles.weights(data) > 0) & data[roles.outcome].notna().to_numpy()]
     if analysis.has_horizon:
         return _from_survival_curves(analysis, data)
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting import _limits, _style, _wording
 from econml_cqc.plotting._asking import answers
+from econml_cqc.plotting._risks import draw_risks
 from econml_cqc.plotting._rows import curve_rows, describe_held, describe_row
 from econml_cqc.plotting._untreated import drawn_tail
 
@@ -30,7 +31,7 @@ def plot_distributions(
     """Draw the CDF that the outcome would have in each arm.
 
     The horizontal gap between two curves is the quantile effect at that height. A curve stops where
-    it has no answer.
+    it has no answer. For a binary outcome it draws each arm's risk.
 
     Args:
         learner: A fitted learner.
@@ -87,6 +88,8 @@ def _plot(
 ) -> Axes:
     _style.check_learner(learner)
     learner, info = learner._between(**arms), learner.diagnostics_
+    if learner._binary_values and y is None:
+        return draw_risks(learner, X, arms, alpha, uniform, ax)
     rows, chosen = (None, []) if X is None else curve_rows(learner, X)
     if rows is not None and len(rows) > 1:
         raise ValueError(

@@ -10,7 +10,14 @@ from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc.plotting import _limits, _style, _wording
 from econml_cqc.plotting._grid import Grid, make_grid
 from econml_cqc.plotting._marks import draw_curve, draw_dots, draw_steps
-from econml_cqc.plotting._rows import curve_rows, describe_held, describe_omitted, describe_row
+from econml_cqc.plotting._risks import draw_risks
+from econml_cqc.plotting._rows import (
+    columns_of,
+    curve_rows,
+    describe_held,
+    describe_omitted,
+    describe_row,
+)
 
 _MOST_DOTS = 60
 _MOST_SQUARES = 9
@@ -41,6 +48,8 @@ def plot_effect(
     Counts and heaped scores are drawn as dots with bars. Their quantile effect jumps at every heap,
     so more than ten levels are drawn as steps: averages over ranges of quantiles.
 
+    For a binary outcome it draws each arm's risk, along the column that X names or at its rows.
+
     Args:
         learner: A fitted learner.
         X: A column's name, for its 10th, 50th and 90th percentiles or up to six of its levels; a
@@ -62,6 +71,11 @@ def plot_effect(
         The axes.
     """
     _style.check_learner(learner)
+    if learner._binary_values and y0 is None and quantile is None:
+        column = next(iter(columns_of(learner)), None) if X is None else X
+        return draw_risks(
+            learner._between(T0, T1), column, {"T0": T0, "T1": T1}, alpha, uniform, ax, relative
+        )
     rows, chosen = curve_rows(learner, X)
     grid = make_grid(learner, rows, y0, quantile, T0, T1, units, relative)
     effects, supported, tied = grid.effects(), grid.supported(chosen), grid.tied()

@@ -13,12 +13,14 @@ from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
 
 from econml_cqc.dowhy_plugin._dowhy_private import graph_of
+from econml_cqc.dowhy_plugin._instrument import uses_instrument
 from econml_cqc.plotting._layout import lay_out
 from econml_cqc.plotting._style import BLUE, INK, axes_or_new, plain
 
 _ROLES: dict[str, dict[str, Any]] = {
     "treatment, outcome": {"facecolor": "#BFE0F5", "edgecolor": BLUE, "linewidth": 2},
     "adjusted for": {"facecolor": "#FBD999", "edgecolor": "#B87A00"},
+    "instrument": {"facecolor": "#C7E9C0", "edgecolor": "#2E7D32"},
     "not in the set": {"facecolor": "white", "edgecolor": INK},
     "unobserved": {"facecolor": "#EEEEEE", "edgecolor": INK, "linestyle": "--"},
 }
@@ -29,7 +31,8 @@ _FONT, _PADDING, _GAP, _KEY = 10, 7, 70, 36
 def plot_graph(model: CausalModel, estimand: IdentifiedEstimand, *, ax: Axes | None = None) -> Axes:
     """Draw a DoWhy model's graph from left to right, with the backdoor set marked.
 
-    It needs no Graphviz. Edges on a path from the treatment to the outcome are blue.
+    If there is none, or the estimand was last used by an instrument's method, the instruments are
+    marked instead. It needs no Graphviz. Edges from the treatment to the outcome are blue.
 
     Args:
         model: The DoWhy model.
@@ -42,6 +45,10 @@ def plot_graph(model: CausalModel, estimand: IdentifiedEstimand, *, ax: Axes | N
     graph = _checked_graph(model, estimand)
     main = [*estimand.treatment_variable, *estimand.outcome_variable]
     adjusted = _adjustment_set(estimand)
+    observed = [
+        z for z in estimand.instrumental_variables if z in graph and not _is_hidden(graph, z)
+    ]
+    instruments = observed if adjusted is None else []
     places = lay_out(graph, main)
     labels = {node: plain(graph.nodes[node].get("label", node), 28) for node in graph}
     widths = np.zeros(1 + max(column for column, _ in places.values()))
@@ -64,7 +71,7 @@ def plot_graph(model: CausalModel, estimand: IdentifiedEstimand, *, ax: Axes | N
         source, target = places[parent][0], places[child][0]
         start, end = (lefts[source] + widths[source], ys[parent]), (lefts[target], ys[child])
         ax.add_patch(_arrow(start, end, {parent, child} <= causal, scale))
-    roles = {node: _role(graph, node, main, adjusted) for node in graph}
+    roles = {node: _role(graph, node, main, adjusted, instruments) for node in graph}
     for node, (column, _) in places.items():
         corner, style = (lefts[column], ys[node] - height / 2), _ROLES[roles[node]]
         shape = "round,pad=0,rounding_size=5"
@@ -81,7 +88,7 @@ def plot_graph(model: CausalModel, estimand: IdentifiedEstimand, *, ax: Axes | N
         ncols=4,
         frameon=False,
         fontsize=0.85 * _FONT * scale,
-        title="No backdoor set identifies this effect" if adjusted is None else None,
+        title=_caveat(estimand, adjusted, instruments),
     )
     return ax
 
@@ -110,17 +117,35 @@ def _adjustment_set(estimand: IdentifiedEstimand) -> list | None:
     """None if no set will do, which differs from the empty set of an experiment."""
     if estimand.no_directed_path:
         return []
+    if uses_instrument(estimand):
+        return None
     general = estimand.identifier_method == "general_adjustment"
     if estimand.estimands.get("general_adjustment" if general else "backdoor") is None:
         return None
     return estimand.get_adjustment_set()
 
 
-def _role(graph: nx.DiGraph, node: Any, main: list, adjusted: list | None) -> str:
+def _caveat(estimand: IdentifiedEstimand, adjusted: list | None, instruments: list) -> str | None:
+    if instruments:
+        return "An instrument identifies the effect among its compliers"
+    if adjusted is None and uses_instrument(estimand):
+        return "DoWhy finds no instrument that is valid without controls"
+    return "No backdoor set identifies this effect" if adjusted is None else None
+
+
+def _is_hidden(graph: nx.DiGraph, node: Any) -> bool:
+    return graph.nodes[node].get("observed") == "no"
+
+
+def _role(
+    graph: nx.DiGraph, node: Any, main: list, adjusted: list | None, instruments: list
+) -> str:
     if node in main:
         return "treatment, outcome"
-    if graph.nodes[node].get("observed") == "no":
+    if _is_hidden(graph, node):
         return "unobserved"
+    if node in instruments:
+        return "instrument"
     return "adjusted for" if node in (adjusted or []) else "not in the set"
 
 

@@ -177,6 +177,11 @@ def make_grid(
 ) -> Grid:
     if y0 is not None and quantile is not None:
         raise ValueError("Both y0 and quantile were given. Plot along one of them.")
+    if learner._binary_values:
+        raise ValueError(
+            "The outcome is binary, so a picture along y0 or quantiles says little. Draw the risks "
+            "with plot_effect(learner)."
+        )
     learner = learner._between(T0, T1)
     pair = find_pair(learner, T0, T1)
     untreated = Untreated(learner, rows, pair)

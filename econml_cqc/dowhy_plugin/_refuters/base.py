@@ -90,6 +90,8 @@ class Refuter(CausalRefuter):
     default_simulations: int
     fewest_simulations = 1
     own_options: tuple[str, ...] = ()
+    of_comparator = False
+    """Whether it checks the map between the arms' outcomes, which a binary outcome hardly has."""
     interpret_method = ["cqc_interpreter"]
 
     def __init__(
@@ -109,6 +111,11 @@ class Refuter(CausalRefuter):
             raise ValueError(
                 f"{self.name} checks a comparator, but estimate comes from another method. "
                 "Estimate with method_name='backdoor.cqc' or 'iv.cqc'."
+            )
+        if self.of_comparator and estimate.analysis.binary_values:
+            raise ValueError(
+                f"{self.name} checks the comparator, which says little of a binary outcome. Use "
+                "cqc_placebo_refuter or cqc_negative_control_refuter."
             )
         for option in options:
             if option not in self.own_options:

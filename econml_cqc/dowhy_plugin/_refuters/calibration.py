@@ -26,6 +26,7 @@ class CalibrationRefuter(Refuter):
     name = "cqc_calibration_refuter"
     default_simulations = 5
     fewest_simulations = 2
+    of_comparator = True
 
     def _refute(self, rng: np.random.Generator) -> Refutation:
         analysis, roles = self.analysis, self.analysis.roles

@@ -97,6 +97,7 @@ def outcome_scale(analysis: Analysis) -> tuple[float, float]:
     data = analysis.data[roles.weights(analysis.data) > 0]
     outcomes = np.minimum(data[roles.outcome].to_numpy(dtype=float), analysis.horizon)
     untreated = outcomes[in_arm(data[roles.treatment], analysis.control)]
+    untreated, outcomes = (values[~np.isnan(values)] for values in (untreated, outcomes))
     return float(np.median(untreated)), spread(untreated) or spread(outcomes)
 
 

@@ -41,14 +41,14 @@ class ScoredFrame:
             self.selected = selected[positions]
         self.weights = roles.weights(self.frame) * self.selected
         self.clusters = roles.clusters(self.frame)
-        self.seen = np.ones(len(self.frame), bool)
+        self.seen = ~np.isnan(self.outcomes)
         if analysis.has_horizon:
             self.seen = in_arm(self.frame[roles.event], 1) & (self.outcomes <= analysis.horizon)
 
 
 def row_scores(analysis: Analysis, *, overlap: bool, arm: int | None = None) -> Any:
     """`Scoring`, or the design's own scores where an outcome's indicator would not do."""
-    if analysis.row_models.plain_aipw:
+    if analysis.row_models.plain_aipw and not analysis.in_overlap:
         return Scoring(analysis, overlap=overlap, arm=arm)
     return analysis.row_models.scores(analysis.arm_indices, overlap)
 
@@ -74,6 +74,7 @@ class Scoring:
         # An IPW fit is noisier than a doubly robust score expects, and would be refuted for it.
         self._augmented = analysis.learner.gradient == "dr"
         self.mass = weights if arm is None else weights * rows.members[arm]
+        share = share * analysis.row_models.seen_weight
         self._correction = (weights * share)[:, None] * np.column_stack(rows.members) / propensity
 
     def cdf(self, arm: int, values: np.ndarray, strict: bool = False) -> np.ndarray:

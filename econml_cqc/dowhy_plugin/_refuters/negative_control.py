@@ -116,8 +116,8 @@ class NegativeControlRefuter(Refuter):
         values = column.to_numpy(dtype=float, na_value=0.0)
         if counted.nunique() != 2:
             return values, False
-        # The learner refuses a binary outcome. Independent noise changes neither the null
-        # hypothesis nor the average effect.
+        # The test is at quantiles, which need distinct values. Independent noise changes neither
+        # the null hypothesis nor the average effect.
         gap = float(counted.max()) - float(counted.min())
         return values + gap * rng.uniform(-0.1, 0.1, len(values)), True
 

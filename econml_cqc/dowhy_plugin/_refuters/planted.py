@@ -34,6 +34,7 @@ class PlantedEffectRefuter(SimulationRefuter):
 
     name = "cqc_planted_effect_refuter"
     own_options = ("planted",)
+    of_comparator = True
 
     def _refute(self, rng: np.random.Generator) -> Refutation:
         analysis, roles = self.analysis, self.analysis.roles

@@ -36,7 +36,13 @@ _SPREAD_ALLOWED = 0.05
 _NEAR_HORIZON = 0.9
 # A cell is checked if this share of it has an answer in every simulation.
 _LEAST_ANSWERED = 0.25
-_NUISANCE_MODELS = ("model_propensity", "model_distribution", "model_censoring", "model_instrument")
+_NUISANCE_MODELS = (
+    "model_propensity",
+    "model_distribution",
+    "model_censoring",
+    "model_instrument",
+    "model_missing",
+)
 
 
 class SimulationRefuter(Refuter):
@@ -125,6 +131,7 @@ class SimulationRefuter(Refuter):
             model_final="shift",
             categories=list(learner.arms_),
             allow_missing=learner.allow_missing,
+            missing_outcomes=learner.missing_outcomes,
             n_jobs=learner.n_jobs,
             random_state=int(rng.integers(2**31 - 1)),
             **({"horizon": analysis.horizon} if analysis.has_horizon else {}),
@@ -215,7 +222,11 @@ def _true_value(analysis: Analysis, world: World, draw: Draw) -> float:
     if not query and not isinstance(analysis.target.units, pd.DataFrame):
         rows = analysis.population() & draw.compared
         effects = np.minimum(draw.treated, horizon) - np.minimum(draw.untreated, horizon)
-        return float(np.average(effects[rows], weights=roles.weights(analysis.data)[rows]))
+        weights = roles.weights(analysis.data)
+        if analysis.in_overlap:
+            weights, scores = 0 * weights, analysis.row_models.scores(analysis.arm_indices, False)
+            weights[analysis.learner.nuisances_.rows] = scores.mass
+        return float(np.average(effects[rows], weights=weights[rows]))
     X = roles.features(frame)
     if "y0" in query:
         y0 = np.full((1 if X is None else len(X), 1), query["y0"])

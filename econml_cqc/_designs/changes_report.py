@@ -10,7 +10,7 @@ from econml_cqc._designs.base import Comparison
 from econml_cqc._designs.limits import Listing, Report
 from econml_cqc._designs.two_by_two import total_stderr
 from econml_cqc._inputs import Schema
-from econml_cqc._numeric.arrays import effective_size, spaced_rows
+from econml_cqc._numeric.arrays import spaced_rows
 
 _MATERIAL = 1.5
 """Over √n, for n earlier controls: the share that may lie beyond them on one side, and the mean
@@ -113,12 +113,9 @@ def _thin(sample: Any, comparison: Comparison) -> str | None:
     share = np.average(thin, weights=comparison.treated.target_weight)
     if share < _THIN_SHARE:
         return None
-    inverse, cell = comparison.untreated.inverse_weight, sample.cell
-    fewest = min(effective_size(inverse[cell == k]) for k in range(3))
     return (
         f"Poor overlap: {share:.1%} of the treated group's later rows have covariates with less "
-        f"than a {limits.max():.2g} chance of one of the other three cells, the thinnest of which "
-        f"is worth {fewest:,.0f} rows. Effects for such rows are extrapolated by the models. "
-        "Restrict the data to where all four occur, or drop covariates that predict only the "
-        "group or the period."
+        f"than a {limits.max():.2g} chance of one of the other three cells. Effects for such rows "
+        "are extrapolated by the models. Restrict the data to where all four occur, or drop "
+        "covariates that predict only the group or the period."
     )

@@ -23,8 +23,13 @@ _AVERAGED_ROWS, _AVERAGED_PER_ROOT_ROW = Budget(2000, 100), 3
 _Z99, _ROUNDING = 2.6, 1e-3
 
 
-def overlap(sample: Sample, pair: Pair, comparison: Comparison, options: Options) -> str | None:
-    """Only an arm that has to stand in for the population's rows needs to overlap with them."""
+def overlap(
+    sample: Sample, pair: Pair, comparison: Comparison, sizes: tuple[float, float], options: Options
+) -> str | None:
+    """Only an arm that has to stand in for the population's rows needs to overlap with them.
+
+    `sizes` are the arms' effective rows, as the summary gives them.
+    """
     if options.population == "overlap":
         return None
     own = {"untreated": pair[0], "treated": pair[1]}.get(options.population)
@@ -34,9 +39,6 @@ def overlap(sample: Sample, pair: Pair, comparison: Comparison, options: Options
     share, clipped = members @ thin / members.sum(), comparison.n_clipped
     if share < _THIN_SHARE and clipped < _CLIPPED_SHARE * len(sample):
         return None
-    sizes = [
-        effective_size(score.inverse_weight) for score in (comparison.untreated, comparison.treated)
-    ]
     clipping = f" {clipped:,} rows had a propensity clipped at {comparison.floor:.2g}."
     least = min(sample.propensity[:, k].min() for k in limits)
     return (

@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from econml_cqc._designs import seed_noise
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.limits import Report
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._fitting import attrition, checks
 from econml_cqc._fitting.anchors import make_anchors
-from econml_cqc._fitting.balance import measure_balance
+from econml_cqc._fitting.balance import Balance, measure_balance
 from econml_cqc._fitting.diagnostics import Diagnostics, summarise_data
 from econml_cqc._fitting.estimation import Estimation, PairEstimate
+from econml_cqc._fitting.outcome_balance import outcome_imbalance
 from econml_cqc._fitting.reporting import make_report
 from econml_cqc._fitting.scored_rows import ScoredRows
 from econml_cqc._inference.answers import Answers
@@ -66,9 +68,10 @@ def fit_final(
 
     messages = checks.recalibrated(design.arm_models(models), schema.arms)
     messages += report.warnings if report else ()
-    averages, n_clipped = {}, 0
+    messages += seed_noise.warning(models, options)
+    averages, n_clipped, balance = {}, 0, measure_balance(design, sample, options, schema)
     for pair in design.pairs(len(schema.arms)):
-        averages[pair], clipped, texts = _checked(estimates[pair], answers)
+        averages[pair], clipped, texts = _checked(estimates[pair], answers, balance)
         label = f"{schema.arms[pair[1]]!r} against {schema.arms[pair[0]]!r}: "
         messages += [(label if len(schema.arms) > 2 else "") + text for text in texts]
         n_clipped = max(n_clipped, clipped)
@@ -84,7 +87,7 @@ def fit_final(
         "implied_ate": implied_ate,
         "solver_path": surface.solved.solution.path if surface else np.zeros(0),
         "solver_path_label": surface.solved.solution.path_label if surface else "",
-        "balance": measure_balance(design, sample, options, schema),
+        "balance": balance,
         "population": report and report.population,
         "horizon": report and report.horizon,
     }
@@ -96,7 +99,7 @@ def fit_final(
 
 
 def _checked(
-    estimate: PairEstimate, answers: ScoreAnswers
+    estimate: PairEstimate, answers: ScoreAnswers, balance: Balance
 ) -> tuple[tuple[float, float, float], int, list[str]]:
     """The average effect, its standard error and the one that g implies; the rows whose propensity
     was clipped; and the warnings."""
@@ -110,12 +113,15 @@ def _checked(
         estimate.comparison.treated.population_weight,
     )
     comparison = fit.rows.comparison if fit else estimate.comparison
-    if estimate.alike and not fit:
+    uses_nuisances = bool(fit) or not estimate.alike
+    if not uses_nuisances:
         comparison = replace(comparison, n_clipped=0)
-    thin = (
-        checks.overlap(sample, pair, comparison, options) if shared.design.checks_overlap else None
-    )
-    texts = [thin]
+    thin = confounded = None
+    if shared.design.checks_overlap:
+        thin = checks.overlap(sample, pair, comparison, balance.effective_sizes[pair], options)
+        if uses_nuisances:
+            confounded = outcome_imbalance(sample, pair, estimate.comparison, robust[1])
+    texts = [thin, confounded]
     if fit:
         texts += [
             fit.solved.solution.problem,

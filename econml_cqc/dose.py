@@ -1,7 +1,7 @@
 """`CQCDose`: the comparator between any two doses of a continuous treatment."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from econml_cqc._designs.base import Design
 from econml_cqc._designs.dose_response import DoseResponse
 from econml_cqc._inference.answers import critical_value
 from econml_cqc._inference.hypotheses import HypothesisTest
 from econml_cqc._inputs.doses import read_doses
 from econml_cqc._queries import dose_tables, tabulating
 from econml_cqc._queries.asking import ask, warn_of_doubt
-from econml_cqc._queries.estimator import BaseCQC
+from econml_cqc._queries.dose_estimator import BaseDoseCQC
 from econml_cqc.exceptions import warn
 from econml_cqc.statistics import Distribution
 
 
-class CQCDose(BaseCQC):
+class CQCDose(BaseDoseCQC):
     """The conditional quantile comparator of a continuous treatment,
 
         g(y0 | x) = F⁻¹(F(y0 | T0, x) | T1, x),
@@ -61,7 +62,6 @@ class CQCDose(BaseCQC):
         "population": "all",
         "fold_agg": "pool",
     }
-    categories = "auto"
 
     def __init__(
         self,
@@ -93,22 +93,6 @@ class CQCDose(BaseCQC):
         self.ray_remote_func_options = ray_remote_func_options
         self.n_jobs = n_jobs
         self.verbose = verbose
-
-    def fit(
-        self,
-        Y: Any,
-        T: Any,
-        *,
-        X: Any = None,
-        W: Any = None,
-        sample_weight: Any = None,
-        groups: Any = None,
-        cache_values: bool = False,
-        inference: Any = "auto",
-    ) -> "CQCDose":
-        """As `CQCLearner.fit`, where `T`, (n,), holds the doses."""
-        rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
-        return self._fit_rows(rows, DoseResponse(), cache_values, inference)
 
     def dose_table(
         self,
@@ -180,7 +164,7 @@ class CQCDose(BaseCQC):
             raise ValueError(f"T0={first:g} or T1={second:g} lies outside the doses seen.")
         if message := fit.report.doubt(np.array([between.arms_]), np.empty((1, 0))):
             warn(message, stacklevel=3)
-        test = BaseCQC.test_hypothesis(between, name)
+        test = BaseDoseCQC.test_hypothesis(between, name)
         return replace(test, untested=test.untested or f"doses other than {first:g} and {second:g}")
 
     def _between(self, T0: Any, T1: Any) -> Any:
@@ -211,3 +195,6 @@ class CQCDose(BaseCQC):
             "A dose has no control arm, and its effect need not be a slope. Use effect(X, T0=..., "
             "T1=...), or dose_table."
         )
+
+    def _design_for(self, arguments: Collection[str]) -> Design:
+        return DoseResponse()

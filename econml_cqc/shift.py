@@ -1,11 +1,13 @@
 """`CQCShift`: what would become of the outcome if everyone's dose moved."""
 
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
 
+from econml_cqc._designs.base import Design
 from econml_cqc._designs.shift import shift_design
-from econml_cqc._queries.estimator import BaseCQC
+from econml_cqc._queries.dose_estimator import BaseDoseCQC
 
 _FIGURES = (
     "share_moved",
@@ -17,7 +19,7 @@ _FIGURES = (
 )
 
 
-class CQCShift(BaseCQC):
+class CQCShift(BaseDoseCQC):
     """The conditional quantile comparator of a shift in a continuous treatment (Díaz and van der
     Laan, 2012): g(y0 | x) is what today's outcome y0 becomes if the doses move.
 
@@ -46,7 +48,6 @@ class CQCShift(BaseCQC):
     """
 
     _fixed = {"gradient": "dr", "weighting": None, "population": "all"}
-    categories = "auto"
 
     def __init__(
         self,
@@ -95,23 +96,6 @@ class CQCShift(BaseCQC):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(
-        self,
-        Y: Any,
-        T: Any,
-        *,
-        X: Any = None,
-        W: Any = None,
-        sample_weight: Any = None,
-        groups: Any = None,
-        cache_values: bool = False,
-        inference: Any = "auto",
-    ) -> "CQCShift":
-        """As `CQCLearner.fit`, where `T`, (n,), holds the doses."""
-        rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
-        design = shift_design(self.shift, self.dose_range)
-        return self._fit_rows(rows, design, cache_values, inference)
-
     def overlap(self) -> pd.Series:
         """How far the data bear the shift out.
 
@@ -123,3 +107,6 @@ class CQCShift(BaseCQC):
         """
         report = self._fitted.report
         return pd.Series({name: getattr(report, name) for name in _FIGURES})
+
+    def _design_for(self, arguments: Collection[str]) -> Design:
+        return shift_design(self.shift, self.dose_range)

@@ -9,7 +9,6 @@ the first term, so the error of that average over rows is counted with the secon
 is the dose's own density. Given X it is the fitted f(a | x), so that only W is weighted away.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -80,10 +79,14 @@ class DoseResponse(DoseDesign):
 
     row_models = TwoDoseRowModels
 
-    def read(
-        self, given: Mapping[str, Any], *args: Any, **kwargs: Any
-    ) -> tuple[Dataset, Schema, list[str]]:
-        data, schema, cautions = super().read(given, *args, **kwargs)
+    def why_not(self, call: str) -> str | None:
+        return (
+            "It needs two arms. Put the columns in X and use effect_table, or use CQCShift, whose "
+            "arms are the doses as they are and as they would be."
+        )
+
+    def read(self, *arguments: Any, **named: Any) -> tuple[Dataset, Schema, list[str]]:
+        data, schema, cautions = super().read(*arguments, **named)
         arms = _typical_doses(DoseBins.place(data.extras["T"], data.weight))
         return data, DoseSchema(**vars(schema) | {"arms": arms}), cautions
 

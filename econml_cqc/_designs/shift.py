@@ -67,6 +67,11 @@ class Shift(DoseDesign):
     fixed_arms = ("observed", "shifted")
     wording = ShiftWording
 
+    def why_not(self, call: str) -> str | None:
+        if call == "share_harmed":
+            return "Its bounds would rest on the outcome model alone. Use effect_table instead."
+        return None
+
     def settled(self, data: Dataset) -> "Shift":
         design = super().settled(data)
         (least, most), (low, high) = design.bins.span, self.dose_range

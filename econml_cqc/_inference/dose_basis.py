@@ -12,6 +12,7 @@ from econml_cqc._inference.basis import (
     choose_basis,
     terms_per_column,
 )
+from econml_cqc._rows.totals import grouped_sums
 from econml_cqc._surface.features import Features
 
 _TRIED_SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20)
@@ -52,6 +53,7 @@ class DoseBasis:
         features: Features | None,
         modifiers: np.ndarray,
         pseudo_outcome: np.ndarray,
+        cluster: np.ndarray | None,
         n_effective: float,
     ) -> "DoseBasis":
         """From the user's `interval_basis`, and some rows of the population.
@@ -59,11 +61,11 @@ class DoseBasis:
         A column has the terms that any would, and as many more as its curve in the doubly robust
         `pseudo_outcome` takes. So the curve's bias is small beside its standard error.
         """
-        is_free = dose != atom
+        is_free, unit = dose != atom, np.arange(len(dose)) if cluster is None else cluster
         spline, n_terms = ColumnSpline.place(0, dose[is_free], 1), terms_per_column(n_effective, 1)
         standardised = np.empty((len(dose), 0)) if features is None else features(modifiers)
         left = _residuals(np.column_stack([standardised, ~is_free]), pseudo_outcome)
-        n_terms += _terms_in_curve(spline, dose[is_free], left[is_free]) - 1
+        n_terms += _terms_in_curve(spline, dose[is_free], left[is_free], unit[is_free]) - 1
         n_terms = setting if isinstance(setting, int | np.integer) else n_terms
         of_dose = DoseTerms(spline.with_terms(n_terms, False), atom)
         if features is None:
@@ -75,7 +77,7 @@ class DoseBasis:
 
         coarse, left = in_x({}, n_effective / (1 + n_terms)), _residuals(of_dose(dose), left)
         curves = {
-            each.column: _terms_in_curve(each, standardised[:, each.column], left) - 1.0
+            each.column: _terms_in_curve(each, standardised[:, each.column], left, unit) - 1.0
             for each in coarse.splines
         }
         width = max(coarse(modifiers[:1], standardised[:1]).shape[1] - 1, 1)
@@ -101,8 +103,10 @@ def _residuals(terms: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     return outcome - terms @ np.linalg.lstsq(terms, outcome)[0]
 
 
-def _terms_in_curve(spline: ColumnSpline, values: np.ndarray, outcome: np.ndarray) -> int:
-    """The size of spline with the least Mallows's Cp, by each row's own leverage and residual, as
+def _terms_in_curve(
+    spline: ColumnSpline, values: np.ndarray, outcome: np.ndarray, unit: np.ndarray
+) -> int:
+    """The size of spline with the least Mallows's Cp. Its penalty is a sandwich over the units, as
     the weights make some rows much noisier than others."""
     columns = np.broadcast_to(values[:, None], (len(values), spline.column + 1))
     risks: list[float] = []
@@ -112,7 +116,8 @@ def _terms_in_curve(spline: ColumnSpline, values: np.ndarray, outcome: np.ndarra
         )
         directions = np.linalg.qr(terms)[0]
         residuals = outcome - directions @ (outcome @ directions)
-        risks.append(residuals**2 @ (1 + 2 * np.sum(directions**2, axis=1)))
+        errors = grouped_sums(unit, unit.max() + 1, directions * residuals[:, None])
+        risks.append(residuals @ residuals + 2 * np.sum(errors**2))
         if len(risks) - np.argmin(risks) > _PATIENCE:
             break
     return _TRIED_SIZES[int(np.argmin(risks))]

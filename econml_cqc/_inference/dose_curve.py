@@ -51,7 +51,8 @@ class DoseSurface:
 class DoseErrors:
     """Each is G⁻¹ times a sum, with the buckets along its last axis."""
 
-    cdf: BucketErrors
+    cdf: BucketErrors | None
+    """None for a fit with no intervals, which still has that of `ate_`."""
     mean: np.ndarray
     inverse: np.ndarray
     """Of b·w."""
@@ -72,12 +73,13 @@ class DoseCurve:
     """Likewise, what the estimate would take off."""
     variances: tuple[PooledVariance, ...]
     """Of the CDF, and of the mean."""
-    errors: DoseErrors | None
+    errors: DoseErrors
     span: tuple[float, float]
     doses: tuple[float, float]
     """Those that are compared where a query names none."""
 
     limits: ClassVar = None
+    sandwich: ClassVar = None
     rows: ClassVar = np.nan
 
     def outcomes(self, query: Query, held: bool = True) -> np.ndarray:
@@ -150,7 +152,9 @@ class _TwoDoses:
         return self.fitted_mean + self.spread * self._corrections(held)[..., -1]
 
     def mean_draws(self) -> Compared:
-        errors = np.diff(self.spread[..., None] * (self.basis @ self._errors.mean), 1, 0, prepend=0)
+        errors = np.diff(
+            self.spread[..., None] * (self.basis @ self.curve.errors.mean), 1, 0, prepend=0
+        )
         stderr = self._precision()[0] * np.linalg.norm(errors, axis=2)
         values = np.diff(self.means(held=False), axis=0, prepend=0)
         return MeansAtSites(values, errors, stderr, self._known_size).draws(reverse=False)
@@ -163,7 +167,7 @@ class _TwoDoses:
                 self.thresholds[side],
                 offset=self.ranks[side],
                 numerator=corrections[side],
-                errors=self._errors.cdf if with_errors else None,
+                errors=self.curve.errors.cdf,
                 rows=rows[side],
                 scale=scale,
                 bounds=scale.bounds,
@@ -185,7 +189,7 @@ class _TwoDoses:
 
     def _precision(self) -> tuple[np.ndarray, np.ndarray]:
         """The factor on the errors of each row, and the effective rows at each of its doses."""
-        errors, basis = self._errors, self.basis
+        errors, basis = self.curve.errors, self.basis
         seen, expected = (np.sum(basis @ square * basis, axis=2) for square in errors.squares)
         widening = errors.noise * overlap_factor(seen.sum(axis=0), expected.sum(axis=0))
         rows = 1 / np.maximum(np.maximum(seen, expected), 1e-300)
@@ -194,12 +198,6 @@ class _TwoDoses:
     @property
     def _known_size(self) -> Denominator:
         return Denominator(np.ones(self.basis.shape[1]))
-
-    @property
-    def _errors(self) -> DoseErrors:
-        if self.curve.errors is None:
-            raise ValueError("This fit has no intervals. Refit with inference='auto'.")
-        return self.curve.errors
 
 
 @dataclass(frozen=True)
@@ -211,7 +209,7 @@ class DoseComparator(Comparator):
 
     @property
     def has_errors(self) -> bool:
-        return self.population.errors is not None
+        return self.population.errors.cdf is not None
 
     def vanishes(self, source: Any) -> np.ndarray:
         return np.full((1, DRAWS), False)

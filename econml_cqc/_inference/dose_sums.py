@@ -16,7 +16,7 @@ from econml_cqc._inference.projection import PooledVariance
 from econml_cqc._inference.projection_sums import pseudo_inverse
 from econml_cqc._inference.sites import BucketErrors
 from econml_cqc._nuisance import table as tables
-from econml_cqc._nuisance.dose_models import DoseDistribution, DoseInputs
+from econml_cqc._nuisance.dose_models import DoseDistribution
 from econml_cqc._numeric.arrays import effective_size, spaced_rows
 from econml_cqc._rows.totals import Totals
 from econml_cqc._surface.features import Features
@@ -63,7 +63,7 @@ class DoseSums:
         largest = np.quantile(np.abs(residuals), _UNCLIPPED)
         pseudo_outcome = fitted + np.clip(residuals, -largest, largest)
         known = sample.dose, design.bins.end_atom, features, modifiers, pseudo_outcome
-        basis = DoseBasis.choose(setting, *known, n_effective)
+        basis = DoseBasis.choose(setting, *known, sample.data.cluster, n_effective)
         n_terms = basis(modifiers[:1], copies.doses[:1]).shape[2]
         score, scale = sample.moved_score(table, copies.ratio, copies.ratio), sample.scales[0]
         grid = Grid.for_one(score, scale, n_effective / n_terms)
@@ -138,7 +138,7 @@ class DoseSums:
             size = np.sum(shrinkage[:, columns] * (gram @ shrinkage[:, columns]))
             shrinkage[:, columns] *= min(np.sum(gram * variances[-1].in_x) / max(size, 1e-300), 1.0)
         kept = DoseErrors(
-            BucketErrors(errors[:, :-1].astype(np.float32)),
+            BucketErrors(errors[:, :-1].astype(np.float32)) if with_errors else None,
             errors[:, -1].copy(),
             parts[:, _WEIGHT].copy(),
             inverse_gram @ sums["squares"] @ inverse_gram,
@@ -150,7 +150,7 @@ class DoseSums:
             coefficients,
             shrinkage.copy(),
             tuple(variances),
-            kept if with_errors else None,
+            kept,
             self.design.bins.span,
             doses,
         )
@@ -168,7 +168,7 @@ def _fit_surface(
     levels = rng.permuted(stratified(m, n, rng), axis=1).T.reshape(-1, 1)
     drawn = tables.quantile(np.ascontiguousarray(copies.tables).reshape(n * m, -1), levels)[:, 0]
     covariates = np.column_stack([np.repeat(modifiers, m, axis=0), copies.doses.ravel()])
-    inputs = DoseInputs.place(modifiers, sample.dose, modifiers.shape[1], design.bins)
     known = covariates, drawn, np.repeat(sample.counted_weight, m)
     cluster = np.repeat(np.arange(n) if data.cluster is None else data.cluster, m)
-    return DoseDistribution.select(inputs, *known, options.seed, cluster).fitted(*known)
+    chosen = DoseDistribution.select(design.bins, modifiers.shape[1], *known, options.seed, cluster)
+    return chosen.fitted(*known)

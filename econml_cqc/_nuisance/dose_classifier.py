@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import ndtr, ndtri
 
 from econml_cqc._inputs import Columns
 from econml_cqc._nuisance import table as tables
@@ -18,15 +20,20 @@ from econml_cqc._numeric.arrays import spaced_rows
 
 _RAKING_STEPS = 3
 _LEAST_CHANCE = 1e-4
-"""Of a bin's share. A table ends, but no dose is quite impossible."""
+"""Of a bin's share: no dose is quite impossible."""
+_COLUMNS = np.r_[2:15:2, 17:30:2]
+"""Of a table, from the rank 0.01 to 0.99. Closer or further ones would give a noisy density."""
+_LAST_SCORE = 8.0
+_BANDWIDTH, _GRID_POINTS = 0.5, 129
+"""In normal scores: about the width of a heap that holds a fifth of the rows."""
 
 
 @dataclass(frozen=True, repr=False)
 class OrderedClassifier:
     """The default: the dose's own conditional distribution, cut at the bins' edges.
 
-    An atom has a logistic model apart, as in a hurdle model. The chances are then raked to the
-    bins' shares, which restores any heaps.
+    An atom has a logistic model apart, as in a hurdle model. Heaps are smoothed away for the
+    fit, and each bin's edges move with them. The chances are then raked to the bins' shares.
     """
 
     bins: DoseBins
@@ -80,10 +87,9 @@ class OrderedClassifier:
         bins = self.bins
         if self.distribution is None:
             return np.tile(bins.shares, (len(covariates), 1))
-        edges = bins.edges
-        if bins.atom is not None:
-            edges = np.delete(edges, min(bins.atom, len(edges) - 1))
-        below = tables.cdf(self.distribution.table(covariates), self._standardised(edges))
+        size = bins.points.shape[1]
+        edges = self._smoothed(self._points[1][size:-1:size])
+        below = _smooth_cdf(self.distribution.table(covariates), edges)
         chance = np.diff(below, axis=1, prepend=0, append=1)
         if self.hurdle is not None and bins.atom is not None:
             at_atom = self.hurdle.predict_proba(covariates)
@@ -100,18 +106,45 @@ class OrderedClassifier:
         )
 
     def _continuous(self, dose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A mask of the rows away from the atom, and their doses with ties spread out halfway to
-        the next."""
-        rows = self.bins(dose) != self.bins.atom
-        distinct, code, counts = np.unique(dose[rows], return_inverse=True, return_counts=True)
-        within = np.random.default_rng(self.seed).random(len(code)) - 0.5
-        position = code + within * (counts[code] > 1)
-        return rows, self._standardised(np.interp(position, np.arange(len(distinct)), distinct))
+        """A mask of the rows away from the atom, and their doses with any heaps smoothed away."""
+        rows, (points, ranks) = self.bins(dose) != self.bins.atom, self._points
+        low, high = (ranks[np.searchsorted(points, dose[rows], end)] for end in ("left", "right"))  # type: ignore[call-overload]
+        within = np.random.default_rng(self.seed).random(len(low))
+        return rows, self._smoothed(low + within * (high - low))
 
-    def _standardised(self, dose: np.ndarray) -> np.ndarray:
-        centres, shares = self.bins.centres, self.bins.shares
-        mean = shares @ centres
-        return (dose - mean) / (shares @ np.abs(centres - mean))
+    @property
+    def _points(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bins' points away from the atom, and the ranks between which each lies."""
+        others, size = np.arange(len(self.bins)) != self.bins.atom, self.bins.points.shape[1]
+        through = np.r_[0, np.repeat(self.bins.shares[others], size).cumsum()]
+        return self.bins.points[others].ravel(), through / through[-1]
+
+    def _smoothed(self, rank: np.ndarray) -> np.ndarray:
+        """Those doses' quantile function, standardised, after a normal kernel has smoothed it over
+        normal scores. That keeps the shape of a normal or a lognormal dose."""
+        points, ranks = self._points
+        scores = ndtri((ranks[1:] + ranks[:-1]) / 2)
+        grid = np.linspace(scores[0], scores[-1], _GRID_POINTS)
+        smooth = np.pad(
+            np.interp(grid, scores, points), _GRID_POINTS - 1, "reflect", reflect_type="odd"
+        )
+        smooth = gaussian_filter1d(smooth, _BANDWIDTH / (grid[1] - grid[0]))
+        smooth = smooth[_GRID_POINTS - 1 : 1 - _GRID_POINTS]
+        low, middle, high = np.interp([-1, 0, 1], grid, smooth)
+        return (np.interp(ndtri(rank), grid, smooth) - middle) * 2 / (high - low)
+
+
+def _smooth_cdf(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Straight between a table's quantiles in normal scores, and carried on so into both tails.
+
+    A table's own CDF ends abruptly, and a row just past that end would get an enormous weight.
+    """
+    inner, scores = table[:, _COLUMNS], ndtri(tables.LEVELS[_COLUMNS])
+    reach = np.float32((_LAST_SCORE - scores[-1]) / (scores[-1] - scores[-3]))
+    ends = inner[:, [0, -1]] + reach * (inner[:, [0, -1]] - inner[:, [2, -3]])
+    extended = np.ascontiguousarray(np.hstack([ends[:, :1], inner, ends[:, 1:]]))
+    positions = np.r_[0, (1 + scores / _LAST_SCORE) / 2, 1]
+    return ndtr(_LAST_SCORE * (2 * tables.cdf(extended, values, positions) - 1))
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,12 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from econml_cqc._inputs.doses import dose_column
-from econml_cqc._nuisance.budget import SUMMARY_ROWS
 from econml_cqc._nuisance.distribution import AutoDistribution, pinball_loss
 from econml_cqc._nuisance.dose_bins import DoseBins
 from econml_cqc._nuisance.dose_classifier import choose_dose_classifier
+from econml_cqc._nuisance.dose_inputs import DoseInputs
 from econml_cqc._nuisance.folds import Fold
-from econml_cqc._nuisance.scaler import Scaler
 from econml_cqc._nuisance.selection import (
     SCORED_ROWS,
     NuisanceModels,
@@ -23,56 +22,7 @@ from econml_cqc._nuisance.selection import (
 from econml_cqc._nuisance.supplied import supplied_distribution
 from econml_cqc._nuisance.table import LEVELS
 from econml_cqc._numeric.arrays import spaced_rows
-from econml_cqc._numeric.splines import Splines
 from econml_cqc._rows.store import SHARD
-
-_BENDS = 3
-"""Shapes of the dose, beside its slope, that may vary with X. Finer ones are left to the trees."""
-_MOST_PRODUCTS = 40
-
-
-@dataclass(frozen=True)
-class DoseInputs:
-    """What the default model of the outcome sees: the covariates, the dose, and their products.
-
-    That model is additive, with a curve in each column, so it is smooth in the dose.
-    """
-
-    scaler: Scaler
-    """Of the dose, then the covariates."""
-    bends: Splines
-    n_bent: int
-    n_sloped: int
-    """The first covariates, which multiply the dose's bends, and its slope."""
-    atom: float | None
-
-    @classmethod
-    def place(
-        cls, covariates: np.ndarray, dose: np.ndarray, n_modifiers: int, bins: DoseBins
-    ) -> "DoseInputs":
-        rows = spaced_rows(len(dose), SUMMARY_ROWS)
-        both = np.column_stack([dose[rows], covariates[rows]])
-        scaler = Scaler.build(both)
-        bends = Splines.build(scaler(both), np.zeros(1, np.intp), np.ones(len(both)), _BENDS)
-        n_bent = n_modifiers if (1 + _BENDS) * n_modifiers <= _MOST_PRODUCTS else 0
-        few = covariates.shape[1] + _BENDS * n_bent <= _MOST_PRODUCTS
-        return cls(
-            scaler, bends, n_bent, covariates.shape[1] if few else n_modifiers, bins.end_atom
-        )
-
-    def __call__(self, covariates: np.ndarray, dose: np.ndarray) -> np.ndarray:
-        both = np.column_stack([covariates, dose])
-        scaled = self.scaler(np.roll(both, 1, axis=1))
-        columns = [both, scaled[:, :1] * scaled[:, 1 : 1 + self.n_sloped]]
-        if self.n_bent:
-            places = self.bends.places(0)
-            bends = np.zeros((len(dose), np.sum(places >= 0)))
-            self.bends.add_to(bends, scaled, places)
-            columns += [bend[:, None] * scaled[:, 1 : 1 + self.n_bent] for bend in bends.T]
-        if self.atom is not None:
-            at_atom = (dose == self.atom)[:, None]
-            columns += [at_atom, at_atom * scaled[:, 1 : 1 + self.n_bent]]
-        return np.hstack(columns)
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,11 +35,20 @@ class DoseDistribution:
 
     @classmethod
     def select(
-        cls, inputs: DoseInputs, covariates: np.ndarray, *known: Any, **options: Any
+        cls,
+        bins: DoseBins,
+        n_modifiers: int,
+        covariates: np.ndarray,
+        outcome: np.ndarray,
+        weight: np.ndarray,
+        seed: int,
+        cluster: np.ndarray | None,
     ) -> "DoseDistribution":
-        """The default model. The other arguments are those of `AutoDistribution.select`."""
-        seen = inputs(covariates[:, :-1], covariates[:, -1])
-        return cls(AutoDistribution.select(seen, *known, **options), inputs)
+        """The default model. The first `n_modifiers` covariates are X."""
+        inputs = DoseInputs.place(bins, n_modifiers, covariates, outcome, weight)
+        return cls(
+            AutoDistribution.select(inputs(covariates), outcome, weight, seed, cluster), inputs
+        )
 
     @property
     def model(self) -> Any:
@@ -112,9 +71,7 @@ class DoseDistribution:
         return np.concatenate(parts, dtype=np.float32)
 
     def _seen(self, covariates: np.ndarray) -> np.ndarray:
-        if self.inputs is None:
-            return covariates
-        return self.inputs(covariates[:, :-1], covariates[:, -1])
+        return covariates if self.inputs is None else self.inputs(covariates)
 
     def __repr__(self) -> str:
         return repr(self.distribution)
@@ -191,9 +148,8 @@ class DoseModels(NuisanceModels):
                 return DoseDistribution(
                     supplied_distribution(model, 0, self.scales[0], self.seed, columns)
                 )
-            n_modifiers = len(self.columns[0].source)
-            inputs = DoseInputs.place(covariates[:, :-1], covariates[:, -1], n_modifiers, self.bins)
-            return DoseDistribution.select(inputs, covariates, outcome, weight, self.seed, cluster)
+            known = covariates, outcome, weight, self.seed, cluster
+            return DoseDistribution.select(self.bins, len(self.columns[0].source), *known)
 
         def held_out_loss(model: DoseDistribution) -> float:
             train, test = trial_rows(fold)

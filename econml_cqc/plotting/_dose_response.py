@@ -98,7 +98,7 @@ def plot_dose_response(
     if alpha is not None and banded:
         key.append(f"Bands: {100 * (1 - alpha):g}%, {'uniform' if uniform else 'pointwise'}.")
     if not supported.all():
-        key.append("Faint: few rows, or not plausible for everyone.")
+        key.append("Faint: rare or implausible.")
     _style.write_notes(ax, [" ".join(key), *(describe_held(learner, chosen) if chosen else [])])
     return ax
 

@@ -18,7 +18,8 @@ import pandas as pd
 from econml.dml import LinearDML
 from lightgbm import LGBMRegressor
 from scipy.optimize import brentq
-from scipy.special import expit, ndtr
+from scipy.special import expit, gammaincinv, ndtr, ndtri
+from scipy.stats import qmc
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.preprocessing import SplineTransformer
@@ -26,6 +27,7 @@ from sklearn.preprocessing import SplineTransformer
 import econml_cqc
 
 SHIFT, LEVELS, PLACES = 0.5, [0.1, 0.5, 0.9], [0.2, 0.5, 0.8]
+QUESTIONS = np.array(["mean", *(f"quantile {level}" for level in LEVELS), "y0 0", "y0 1"])
 DOSES = {"normal": [-1.5, -0.75, 0, 0.75, 1.5], "gamma": [0.5, 1, 1.5, 2.5, 3.5]}
 DOSES["zeros"] = [0, 0.75, 1.5, 2.5, 3.5]
 WRONG = {
@@ -33,14 +35,14 @@ WRONG = {
     "outcome": {"model_distribution": DummyRegressor()},
     "dose": {"model_propensity": DummyClassifier()},
 }
-TRUTH_ROWS = 200_000
+TRUTH_ROWS = 2**15
 
 
-def draw_dose(kind, w, rng):
+def dose_at(kind, w, uniforms):
     if kind == "normal":
-        return 0.5 * w + rng.standard_normal(len(w))
-    positive = rng.gamma(3, np.exp(0.25 * w) / 2)
-    return positive if kind == "gamma" else positive * (rng.random(len(w)) > expit(-0.93 - 0.7 * w))
+        return 0.5 * w + ndtri(uniforms[0])
+    positive = gammaincinv(3, uniforms[0]) * np.exp(0.25 * w) / 2
+    return positive if kind == "gamma" else positive * (uniforms[1] > expit(-0.93 - 0.7 * w))
 
 
 def law(x, w, dose):
@@ -50,7 +52,7 @@ def law(x, w, dose):
 
 def draw(kind, n, rng):
     x, w = rng.random(n), rng.standard_normal(n)
-    dose = draw_dose(kind, w, rng)
+    dose = dose_at(kind, w, rng.random((2, n)))
     return rng.normal(*law(x, w, dose)), dose, x[:, None], w
 
 
@@ -61,15 +63,33 @@ def quantile_of(mixture, level):
 @cache
 def true_effects(kind, place, T0, T1):
     """For the mean, at the levels, and at y0 = 0 and 1. With no doses, the shift's."""
-    rng = np.random.default_rng(0)
-    x, w = rng.random(TRUTH_ROWS) if place is None else place, rng.standard_normal(TRUTH_ROWS)
+    uniforms = qmc.Sobol(4, seed=0).random(TRUTH_ROWS).T
+    x, w = uniforms[0] if place is None else place, ndtri(uniforms[1])
     if T0 is None:
-        T0 = draw_dose(kind, w, rng)
+        T0 = dose_at(kind, w, uniforms[2:])
         T1 = T0 + SHIFT
     first, second = law(x, w, T0), law(x, w, T1)
     at_levels = [quantile_of(second, u) - quantile_of(first, u) for u in LEVELS]
     at_y0 = [quantile_of(second, ndtr((y - first[0]) / first[1]).mean()) - y for y in (0, 1)]
     return [np.mean(second[0] - first[0]), *at_levels, *at_y0]
+
+
+def at_points(fit, kind, places, pairs):
+    """A row for each question at each place and pair of doses."""
+    asked = pd.DataFrame([(x, *pair) for x in places for pair in pairs], columns=["x", "T0", "T1"])
+    X = None if places == [None] else asked[["x"]].to_numpy()
+    doses = {} if pairs[0][0] is None else {"T0": asked.T0, "T1": asked.T1}
+    truth = np.array([true_effects(kind, x, *pair) for x in places for pair in pairs])
+    questions = [({}, [0]), ({"quantile": LEVELS}, [1, 2, 3]), ({"y0": [0, 1]}, [4, 5])]
+    return pd.concat(
+        fit.effect_table(X, **doses, **question).assign(
+            truth=truth[:, columns].ravel(),
+            question=np.tile(QUESTIONS[columns], len(asked)),
+            x=np.repeat(asked.x.to_numpy(float, na_value=-1), len(columns)),
+            T1=np.repeat(asked.T1.to_numpy(float, na_value=0), len(columns)),
+        )
+        for question, columns in questions
+    )
 
 
 def coverage(args):
@@ -90,14 +110,7 @@ def coverage(args):
                 else econml_cqc.CQCShift(SHIFT, **settings)
             )
             fit = new.fit(Y, T, X=X, W=W)
-            for place in [None, *PLACES]:
-                for T0, T1 in pairs:
-                    asked = {"X": None if place is None else [[place]], "T0": T0, "T1": T1}
-                    questions = {}, {"quantile": LEVELS}, {"y0": [0, 1]}
-                    table = pd.concat([fit.effect_table(**asked, **q) for q in questions])
-                    table["truth"] = true_effects(kind, place, T0, T1)
-                    table["question"] = ["mean", *(f"quantile {u}" for u in LEVELS), "y0 0", "y0 1"]
-                    points.append(table.assign(x=place or -1, T1=T1 or 0))
+            points += [at_points(fit, kind, places, pairs) for places in ([None], PLACES)]
             T0, T1 = pairs[-1]
             band = fit.effect_table(np.c_[PLACES], quantile=LEVELS, T0=T0, T1=T1, uniform=True)
             truth = np.ravel([true_effects(kind, place, T0, T1)[1:4] for place in PLACES])
@@ -133,6 +146,7 @@ def report(kind, points, runs):
         worst_bias=("bias_in_se", "max"),
     )
     print(f"\n{kind}: {runs.mean().round(3).to_dict()}\n{summary.round(3)}")
+    print(each.groupby(["whom", "question"]).covered.mean().unstack().round(2).to_string())
     print("worst point:", each.covered.idxmin(), flush=True)
 
 
@@ -150,15 +164,15 @@ def accuracy(args):
                 treatment_featurizer=spline,
                 random_state=seed,
             )
-            peer.fit(Y, T, X=X, W=W[:, None])
+            peer.fit(Y, T[:, None], X=X, W=W[:, None])
             ours = econml_cqc.CQCDose(random_state=seed).fit(Y, T, X=X, W=W)
             doses, x = np.meshgrid(
                 np.quantile(T, np.linspace(0.05, 0.95, 19)), np.linspace(0.05, 0.95, 10)
             )
             asked = {
                 "X": x.reshape(-1, 1),
-                "T0": np.full(x.size, np.median(T)),
-                "T1": doses.ravel(),
+                "T0": np.full((x.size, 1), np.median(T)),
+                "T1": doses.reshape(-1, 1),
             }
             truth = (1 + x) * (np.sin(doses) - np.sin(np.median(T)))
             run = {}

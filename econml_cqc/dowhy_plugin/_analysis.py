@@ -140,6 +140,10 @@ class Analysis:
         X = self.roles.features(self.target.frame)
         return self.learner.effect(X, **query, **self.arms).reshape(len(self.target.frame), -1)
 
+    def informs(self, frame: pd.DataFrame, label: Any) -> np.ndarray:
+        """A mask of the rows whose outcomes speak of that arm."""
+        return in_arm(frame[self.roles.treatment], label)
+
     def population(self) -> np.ndarray:
         """A mask of the training rows whose outcome distributions g compares."""
         rows = self.roles.weights(self.data) > 0

@@ -31,6 +31,9 @@ class Roles:
     groups: str | None
     event: str | None = None
     instrument: str | None = None
+    is_dose: bool = False
+    shift: Any = None
+    """Of a dose, if that is the question and not two doses compared."""
 
     @property
     def controls(self) -> list[str]:

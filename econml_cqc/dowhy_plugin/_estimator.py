@@ -14,10 +14,11 @@ from econml_cqc._stored.format import Stored
 from econml_cqc.dowhy_plugin import _options
 from econml_cqc.dowhy_plugin._analysis import Analysis
 from econml_cqc.dowhy_plugin._balance import warn_if_instrument_is_related
+from econml_cqc.dowhy_plugin._doses import DoseAnalysis, DoseFitting, with_dose
 from econml_cqc.dowhy_plugin._dowhy_private import EstimatorHooks
 from econml_cqc.dowhy_plugin._estimand import check_estimand, copy_estimand, read_roles
 from econml_cqc.dowhy_plugin._estimate import CQCEstimate
-from econml_cqc.dowhy_plugin._fitting import Fitting
+from econml_cqc.dowhy_plugin._fitting import Fitting, new_learner
 from econml_cqc.dowhy_plugin._instrument import (
     check_binary,
     declare_instrument,
@@ -29,6 +30,7 @@ from econml_cqc.dowhy_plugin._unadjusted import unadjusted_effect
 from econml_cqc.exceptions import warn
 from econml_cqc.iv import CQCIV
 from econml_cqc.learner import CQCLearner
+from econml_cqc.shift import CQCShift
 
 
 class CQCEstimator(Stored, EstimatorHooks):
@@ -39,6 +41,9 @@ class CQCEstimator(Stored, EstimatorHooks):
     are the learner's X, and the rest of the identified set is its W, each in the order of the
     data's columns. For `"iv.cqc"` the learner is a `CQCIV` with the graph's instrument, its W
     is `controls`, and every result is about the compliers.
+
+    A numeric treatment with more than 12 values is a dose. The learner is then a `CQCDose`, which
+    compares `control_value` with `treatment_value`; or given `shift`, a `CQCShift`.
 
     The effect compares distributions: it is one person's only if the treatment keeps ranks.
 
@@ -53,6 +58,7 @@ class CQCEstimator(Stored, EstimatorHooks):
         y0: The untreated outcome at which the effect is read.
         quantile: Or else the quantile. With neither, the value is the average effect; with
             `event`, that on the restricted mean.
+        shift: Moves every dose by this amount, or by this function; see `CQCShift`.
         iv_instrument_name: The instrument to use, if the graph has several.
         controls: The columns that `"iv.cqc"` adjusts for. With them, `iv_instrument_name` may name
             an instrument that is valid only given them, which DoWhy does not find.
@@ -64,6 +70,7 @@ class CQCEstimator(Stored, EstimatorHooks):
     # Estimators that were stored before these existed fall back on them.
     iv_instrument_name: Any = None
     controls: tuple[str, ...] = ()
+    shift: Any = None
     _allows_nan = False
 
     def __init__(
@@ -79,6 +86,7 @@ class CQCEstimator(Stored, EstimatorHooks):
         quantile: float | None = None,
         iv_instrument_name: str | Sequence[str] | None = None,
         controls: Sequence[str] | None = None,
+        shift: Any = None,
         **options: Any,
     ) -> None:
         estimand = copy_estimand(identified_estimand)
@@ -95,9 +103,11 @@ class CQCEstimator(Stored, EstimatorHooks):
         may_be_iv = estimand.identifier_method is None and has_instrument(estimand)
         # For an effect that is not identified DoWhy never calls `fit`, so the refusal is here.
         check_estimand(estimand, may_be_iv)
-        self.iv_instrument_name = iv_instrument_name
+        self.iv_instrument_name, self.shift = iv_instrument_name, shift
         self._init_params = _options.check_init_params(
-            init_params, None if may_be_iv else uses_instrument(estimand)
+            init_params,
+            None if may_be_iv else uses_instrument(estimand),
+            None if shift is None else CQCShift(),
         )
         self._standing_fit_params = _options.check_fit_params(fit_params)
         self._query = _options.check_query(y0, quantile)
@@ -148,7 +158,6 @@ class CQCEstimator(Stored, EstimatorHooks):
         if self._original is not None and self._original.roles is not None:
             check_same_design(self._original.roles, with_instrument)
         _options.check_design(with_instrument, self.iv_instrument_name, self.controls, params)
-        init_params = _options.check_init_params(self._init_params, with_instrument)
         roles = read_roles(
             self.estimand,
             data,
@@ -157,7 +166,13 @@ class CQCEstimator(Stored, EstimatorHooks):
             self.iv_instrument_name,
             self.controls,
         )
-        fitting = Fitting(data, roles, init_params, params, self._original)
+        roles = with_dose(roles, data, self.shift, self._original)
+        init_params = _options.check_init_params(
+            self._init_params, with_instrument, new_learner(roles)
+        )
+        fitting = (DoseFitting if roles.is_dose else Fitting)(
+            data, roles, init_params, params, self._original
+        )
         if with_instrument and self._original is None:
             check_binary(data[roles.instrument][roles.weights(data) > 0])
             warn_if_instrument_is_related(self.estimand, data, roles)
@@ -241,7 +256,9 @@ class CQCEstimator(Stored, EstimatorHooks):
             analysis.data,
             [analysis.roles.treatment],
             [analysis.roles.outcome],
-            unadjusted_effect(analysis),
+            analysis.unadjusted()
+            if isinstance(analysis, DoseAnalysis)
+            else unadjusted_effect(analysis),
             self.estimand,
             f"The unadjusted {analysis.quantity().removesuffix(analysis.among())}",
             control_value=analysis.control,

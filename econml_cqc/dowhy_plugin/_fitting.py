@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from econml_cqc.dose import CQCDose
 from econml_cqc.dowhy_plugin._analysis import Analysis
 from econml_cqc.dowhy_plugin._balance import warn_if_selection_is_moved
 from econml_cqc.dowhy_plugin._compliers import among_population
@@ -14,9 +15,12 @@ from econml_cqc.dowhy_plugin._refits import Original, without_negative_times
 from econml_cqc.dowhy_plugin._target import arm_labels, find_arms, in_arm, read_target
 from econml_cqc.iv import CQCIV
 from econml_cqc.learner import CQCLearner
+from econml_cqc.shift import CQCShift
 
 
 def new_learner(roles: Roles, **settings: Any) -> Any:
+    if roles.is_dose:
+        return CQCDose(**settings) if roles.shift is None else CQCShift(roles.shift, **settings)
     return (CQCLearner if roles.instrument is None else CQCIV)(**settings)
 
 

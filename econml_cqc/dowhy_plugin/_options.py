@@ -23,19 +23,22 @@ _DOWHY_OPTIONS = (
 _FIT_PARAMS = ("sample_weight", "groups", "event", "inference")
 
 
-def check_init_params(init_params: Any, with_instrument: bool | None) -> dict[str, Any]:
-    """`with_instrument` is None while the method is yet to be named."""
+def check_init_params(
+    init_params: Any, with_instrument: bool | None, learner: Any = None
+) -> dict[str, Any]:
+    """`with_instrument` is None while the method is yet to be named. A `learner` overrules it."""
     params = _as_dict("init_params", init_params)
-    learner = CQCIV() if with_instrument else CQCLearner()
+    learner = learner or (CQCIV() if with_instrument else CQCLearner())
     known = learner.get_params(deep=False)
+    known.pop("shift", None)
     if with_instrument is None:
         known |= CQCIV().get_params(deep=False)
     for name in params:
         if name not in known:
             raise ValueError(
                 f"init_params has the unknown parameter {name!r}. It takes the arguments of "
-                f"{type(learner).__name__}: {', '.join(known)}. y0, quantile and fit_params go "
-                "beside it."
+                f"{type(learner).__name__}: {', '.join(known)}. y0, quantile, shift and fit_params "
+                "go beside it."
             )
     return params
 
@@ -129,7 +132,8 @@ def _remedy(name: str) -> str:
     if name in _FIT_PARAMS:
         return f"Put it inside fit_params: {{'fit_params': {{{name!r}: ...}}}}."
     known = ", ".join(_DOWHY_OPTIONS)
-    return f"It takes init_params, fit_params, y0, quantile, iv_instrument_name, controls, {known}."
+    own = "init_params, fit_params, y0, quantile, shift, iv_instrument_name, controls"
+    return f"It takes {own}, {known}."
 
 
 def _as_dict(name: str, params: Any) -> dict[str, Any]:

@@ -64,6 +64,9 @@ class Original:
                 "DoWhy's default placebo turns a float treatment into all zeros. Pass "
                 "placebo_type='permute', or use cqc_placebo_refuter."
             )
+        if roles.is_dose:
+            self._check_doses(treatment)
+            return
         if n_arms > max(self.n_arms, len(treatment) / 2):
             raise ValueError(
                 f"The refuter made the treatment {treatment.name!r} continuous, and the comparator "
@@ -77,6 +80,15 @@ class Original:
                 f"which are not among its arms {list(self.labels)}, so those rows would drop out "
                 "of the comparison. 'binary_flip' turns T into 1 - T: code the arms 0 and 1, or "
                 "use cqc_sensitivity."
+            )
+
+    def _check_doses(self, treatment: pd.Series) -> None:
+        doses, known = treatment.to_numpy(dtype=float), np.array(self.labels, dtype=float)
+        new = doses[~np.isin(doses, known)]
+        if len(new) and treatment.name != "placebo" and np.isin(new, 1 - known).all():
+            raise ValueError(
+                f"'binary_flip' turns T into 1 - T, which means nothing for the dose "
+                f"{treatment.name!r}. Pass confounders_effect_on_treatment='linear'."
             )
 
     def _check_instrument(self, instrument: pd.Series, placebo: bool) -> None:

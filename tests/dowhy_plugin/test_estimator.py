@@ -117,7 +117,7 @@ class TestArms:
         [
             (lambda d: d["t"].map({0: "no", 1: "yes"}), {}, r"control_value=0.*\['no', 'yes'\]"),
             (lambda d: d["t"], {"treatment_value": 0}, "both 0"),
-            (lambda d: d["earlier"], {}, "continuous"),
+            (lambda d: 10 + d["earlier"], {}, "continuous.*control_value=0 is not among"),
             (lambda d: 0 * d["t"], {}, "single arm"),
         ],
     )

@@ -92,6 +92,7 @@ class Refuter(CausalRefuter):
     own_options: tuple[str, ...] = ()
     of_comparator = False
     """Whether it checks the map between the arms' outcomes, which a binary outcome hardly has."""
+    takes_doses = False
     interpret_method = ["cqc_interpreter"]
 
     def __init__(
@@ -116,6 +117,11 @@ class Refuter(CausalRefuter):
             raise ValueError(
                 f"{self.name} checks the comparator, which says little of a binary outcome. Use "
                 "cqc_placebo_refuter or cqc_negative_control_refuter."
+            )
+        if estimate.analysis.roles.is_dose and not self.takes_doses:
+            raise ValueError(
+                f"{self.name} does not apply to a continuous treatment. Use cqc_placebo_refuter, "
+                "cqc_calibration_refuter or cqc_negative_control_refuter."
             )
         for option in options:
             if option not in self.own_options:

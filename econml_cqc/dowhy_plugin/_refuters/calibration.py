@@ -24,6 +24,7 @@ class CalibrationRefuter(Refuter):
     """
 
     name = "cqc_calibration_refuter"
+    takes_doses = True
     default_simulations = 5
     fewest_simulations = 2
     of_comparator = True

@@ -6,7 +6,6 @@ import pandas as pd
 from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc.dowhy_plugin._analysis import Analysis, figure
 from econml_cqc.dowhy_plugin._quiet import quietly
-from econml_cqc.dowhy_plugin._target import in_arm
 
 EVERYONE = "all rows"
 # Enough rows and ranks to find roughly where the answers of a censored fit end.
@@ -96,7 +95,7 @@ def outcome_scale(analysis: Analysis) -> tuple[float, float]:
     roles = analysis.roles
     data = analysis.data[roles.weights(analysis.data) > 0]
     outcomes = np.minimum(data[roles.outcome].to_numpy(dtype=float), analysis.horizon)
-    untreated = outcomes[in_arm(data[roles.treatment], analysis.control)]
+    untreated = outcomes[analysis.informs(data, analysis.control)]
     untreated, outcomes = (values[~np.isnan(values)] for values in (untreated, outcomes))
     return float(np.median(untreated)), spread(untreated) or spread(outcomes)
 

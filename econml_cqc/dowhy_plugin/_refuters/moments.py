@@ -35,7 +35,7 @@ class ScoredFrame:
         self.frame = analysis.data.iloc[positions]
         self.modifiers = self.frame[roles.modifiers]
         self.outcomes = self.frame[roles.outcome].to_numpy(dtype=float)
-        self.members = [in_arm(self.frame[roles.treatment], arm) for arm in analysis.arms.values()]
+        self.members = [analysis.informs(self.frame, arm) for arm in analysis.arms.values()]
         self.selected = np.ones(len(self.frame), bool)
         if selected is not None:
             self.selected = selected[positions]

@@ -21,6 +21,7 @@ class NegativeControlRefuter(Refuter):
     """
 
     name = "cqc_negative_control_refuter"
+    takes_doses = True
     default_simulations = 3
     own_options = ("negative_outcome", "negative_event")
 

@@ -21,6 +21,7 @@ class PlaceboRefuter(SimulationRefuter):
     """
 
     name = "cqc_placebo_refuter"
+    takes_doses = True
     own_options = ("placebo_type",)
 
     def _refute(self, rng: np.random.Generator) -> Refutation:

@@ -126,10 +126,10 @@ class SimulationRefuter(Refuter):
             and len(learner.nuisances_.rows) == counted
         ):
             return learner.nuisances_
+        of_arms = {"model_final": "shift", "categories": list(learner.arms_)}
         reference = new_learner(
             analysis.roles,
-            model_final="shift",
-            categories=list(learner.arms_),
+            **({} if analysis.roles.is_dose else of_arms),
             allow_missing=learner.allow_missing,
             missing_outcomes=learner.missing_outcomes,
             n_jobs=learner.n_jobs,

@@ -9,6 +9,7 @@ nav:
   - censoring.md
   - instruments.md
   - before-after.md
+  - doses.md
   - models.md
   - inference.md
   - tables.md

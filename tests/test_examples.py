@@ -166,3 +166,11 @@ def test_one_command_redraws_every_picture_of_the_manual(run):
     assert pictures.union(*borrowed.values()) == {
         path.name for path in (ROOT / "docs" / "images").glob("*.png")
     }
+
+
+@pytest.mark.study
+def test_cutting_down(run):
+    printed, pictures = run("gallery/cutting_down.py")
+    means = [numbers_after(f"\n{dose:5.1f} ", printed)[0] for dose in (-10, 0, 10)]
+    assert means == pytest.approx([3.36, 2.00, 1.18], abs=1)
+    assert pictures == {"cutting_down.png"}

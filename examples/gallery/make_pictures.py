@@ -27,6 +27,7 @@ FROM_EXAMPLES = {
     "own_models.py": ["own_models.png"],
     "taking_part.py": ["taking_part.png"],
     "injuries.py": ["injuries.png"],
+    "cutting_down.py": ["cutting_down.png"],
     # Last, as it stops if lifelines is not installed.
     "breast_cancer.py": ["breast_cancer.png"],
 }

@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from econml_cqc._designs.limits import horizon_under
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._numeric.compiled import at_least, at_most, kernel, plain
 from econml_cqc.statistics import Distribution
@@ -76,7 +77,8 @@ class CDFs:
 
 def _corners(scale: OutcomeScale, least: float, most: float) -> np.ndarray:
     """The unfolded values between these two at which folding bends or jumps."""
-    bounds = scale.interval(np.array([bound for bound in scale.bounds if np.isfinite(bound)]))[1]
+    ends = [*scale.bounds, horizon_under(scale.bounds[1])] if scale.capped else scale.bounds
+    bounds = scale.interval(np.array([end for end in ends if np.isfinite(end)]))[1]
     just_inside = np.nextafter(scale.bottoms, np.inf)
     corners = np.unique(np.r_[scale.bottoms, just_inside, scale.tops, bounds])
     return corners[(least < corners) & (corners < most)]

@@ -176,7 +176,7 @@ class PairEstimate:
         )
         sums = ScoreSums(shared.design, shared.options, shared.features, self.keys, cells)
         if rows.is_whole:
-            sums = replace(sums, known=(self.cell_scores, self.codes, fit and fit.rows))
+            sums = replace(sums, known=(self.cell_scores, self.codes, fit.rows if fit else None))
         # Only these two kinds of fit solve their equations, and have errors without a bootstrap.
         if fit is None or (fit.solved.solution.selection is None and fit.solved.penalty is None):
             return sums
@@ -220,7 +220,7 @@ class PairEstimate:
             modifiers=self.modifiers,
             cells=cells,
             population=everyone,
-            along=self.surface and self._along(self.surface, plan, sums, noise),
+            along=self._along(self.surface, plan, sums, noise) if self.surface else None,
             cells_answer=follows_data(shared.options),
             scales=(sample.scales[self.pair[0]], sample.scales[self.pair[1]]),
         )
@@ -230,8 +230,9 @@ class PairEstimate:
             self.cell_sample, self.pair, self.cell_scores, rows, None
         )
         # A sample's first stage is weaker than that of all the rows, which the sums have.
-        whole = limits is None or self.shared.rows.is_whole
-        return limits if whole else replace(limits, first_stage=np.inf)
+        if limits is None or self.shared.rows.is_whole:
+            return limits
+        return replace(limits, first_stage=np.inf)
 
     def _along(self, fit: SurfaceFit, plan: ScoreSums, sums: Totals, noise: float) -> AlongSurface:
         shared, ridge = self.shared, fit.solved.penalty

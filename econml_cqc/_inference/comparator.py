@@ -105,7 +105,7 @@ class Comparator:
             parts.append((draws, (m * rows[:, None] + np.arange(m)).ravel(), np.repeat(weights, m)))
         if len(parts) == 1:
             return parts[0][0]
-        by_arm = [[(tuple(draws)[arm], *place) for draws, *place in parts] for arm in (0, 1)]
+        by_arm = [[(tuple(both)[arm], at, by) for both, at, by in parts] for arm in (0, 1)]
         return Compared(*(Draws.scattered(arm, n * m) for arm in by_arm))
 
     def vanishes(self, source: Source) -> np.ndarray:

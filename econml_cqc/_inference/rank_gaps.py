@@ -32,7 +32,7 @@ class RankGaps:
 
 def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> RankGaps:
     """With no anchors, the one site is the whole population."""
-    sites = Query.of_everyone() if anchors is None else _choose_sites(comparator, anchors)
+    sites = Query.of_everyone() if anchors is None else _choose_rows(comparator, anchors)
     query = sites.at("quantile", _RANKS)
     if name == "no_heterogeneity":
         everyone = comparator.population.outcomes(query.rows([0]))[0, 0]
@@ -73,7 +73,7 @@ def joined(parts: list[RankGaps]) -> RankGaps:
     )
 
 
-def _choose_sites(comparator: Comparator, anchors: np.ndarray) -> Query:
+def _choose_rows(comparator: Comparator, anchors: np.ndarray) -> Query:
     """The cells, and the anchors that are in none and that the data speak of."""
     query = Query.of_means(anchors)
     sites = [comparator.modifiers] * comparator.has_cells(query)

@@ -6,6 +6,10 @@ nav:
   - examples.md
   - econml.md
   - dowhy.md
+  - ab-tests.md
+  - binary-outcomes.md
+  - missing-outcomes.md
+  - overlap.md
   - censoring.md
   - instruments.md
   - before-after.md

@@ -14,6 +14,7 @@ from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.folds import make_folds
 from econml_cqc._surface.features import Features
+from econml_cqc._surface.pair import follows_data
 
 _FOLDS = 3
 
@@ -27,6 +28,11 @@ def choose_final(
     options: Options,
 ) -> Options:
     """The options with the best candidate as their model. All share the fit's nuisances."""
+    if schema.binary_values and (options.candidates or not follows_data(options)):
+        raise ValueError(
+            "Y is binary, and no smooth form of g can give its risks. Leave model_final, solver, "
+            "penalty and y0_sampler at 'auto'; interval_basis sets how risks may vary with X."
+        )
     if not options.candidates:
         return options
     candidates = [replace(options, model=model) for model in options.candidates]

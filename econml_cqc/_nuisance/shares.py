@@ -56,6 +56,11 @@ class KnownShares:
         return cls(argument, scaled, tuple(given) if by_arm else ())
 
     def for_arms(self, arms: tuple) -> "KnownShares":
+        if not arms:
+            raise ValueError(
+                f"{self.argument} gives known shares, but this treatment has no arms. Use 'auto', "
+                "or a model."
+            )
         places = [find_arm(label, arms, f"A key of {self.argument}") for label in self.labels]
         if sorted(places or range(len(self.shares))) != list(range(len(arms))):
             raise ValueError(

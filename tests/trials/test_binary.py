@@ -110,3 +110,10 @@ def test_plots_show_risks(fit):
     assert "Lift" in plotting.plot_effect(fit, relative=True, ax=Figure().subplots()).get_ylabel()
     with pytest.raises(ValueError, match="plot_effect"):
         plotting.plot_heatmap(fit)
+
+
+@pytest.mark.parametrize("setting", [{"model_final": "linear"}, {"solver": "adam"}])
+def test_a_form_of_g_is_refused(data, setting):
+    """A line through a binary outcome found a risk ratio of 1.01 where it was 1.7."""
+    with pytest.raises(ValueError, match="binary.*interval_basis"):
+        CQCLearner(**QUICK, **setting).fit(data[0][:500], data[1][:500])

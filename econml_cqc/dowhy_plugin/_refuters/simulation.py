@@ -126,12 +126,15 @@ class SimulationRefuter(Refuter):
             and len(learner.nuisances_.rows) == counted
         ):
             return learner.nuisances_
-        of_arms = {"model_final": "shift", "categories": list(learner.arms_)}
+        of_arms = {
+            "model_final": "auto" if analysis.binary_values else "shift",
+            "categories": list(learner.arms_),
+            "missing_outcomes": learner.missing_outcomes,
+        }
         reference = new_learner(
             analysis.roles,
             **({} if analysis.roles.is_dose else of_arms),
             allow_missing=learner.allow_missing,
-            missing_outcomes=learner.missing_outcomes,
             n_jobs=learner.n_jobs,
             random_state=int(rng.integers(2**31 - 1)),
             **({"horizon": analysis.horizon} if analysis.has_horizon else {}),

@@ -31,7 +31,7 @@ def choose_final(
     if schema.binary_values and (options.candidates or not follows_data(options)):
         raise ValueError(
             "Y is binary, and no smooth form of g can give its risks. Leave model_final, solver, "
-            "penalty and y0_sampler at 'auto'; interval_basis sets how risks may vary with X."
+            "penalty and fold_agg at their defaults; interval_basis sets how risks vary with X."
         )
     if not options.candidates:
         return options

@@ -73,9 +73,12 @@ def test_the_effect_is_recovered_where_dropping_the_rows_is_biased(fit):
     assert abs(fit.ate_[0] - 0.5) < 2.5 * fit.ate_stderr_[0]
     table = fit.effect_table({"x": [0.2, 0.8]}, quantile=0.5)
     assert (np.abs(table["effect"] - [0.2, 0.8]) < 2.5 * table["stderr"]).all()
-    data = dropout(30_000).dropna()
-    dropped = CQCLearner(**AT_RANDOM).fit(data.Y, data["T"], W=data[["x", "w"]])
-    assert abs(dropped.ate_[0] - 0.5) > 2.5 * dropped.ate_stderr_[0]
+    # The effect is w/2 + x, so among the rows that are seen it is lower by half their gap in w.
+    data = dropout(8000)
+    seen = data.dropna()
+    dropped = CQCLearner(**AT_RANDOM).fit(seen.Y, seen["T"], W=seen[["x", "w"]])
+    bias = (seen.w.mean() - data.w.mean()) / 2
+    assert bias < -0.025 and dropped.ate_ - fit.ate_ == pytest.approx(bias, abs=0.02)
 
 
 @pytest.mark.parametrize("estimator", [CQCIV, CQCDiD])

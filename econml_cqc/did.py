@@ -33,6 +33,8 @@ class CQCDiD(TieBounds, BaseCQC):
 
     _fixed = {"gradient": "dr", "weighting": None, "population": "treated"}
 
+    _design = ChangesInChanges()
+
     def __init__(
         self,
         *,
@@ -101,4 +103,4 @@ class CQCDiD(TieBounds, BaseCQC):
         treatment starts. In a panel, `groups` holds each row's unit, or a cluster of units.
         """
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
-        return self._fit_rows(rows | {"post": post}, ChangesInChanges(), cache_values, inference)
+        return self._fit_rows(rows | {"post": post}, self._design, cache_values, inference)

@@ -1,5 +1,6 @@
 """`CQCIV`: the comparator for those whom a binary instrument moves into treatment."""
 
+from collections.abc import Collection
 from typing import Any, cast
 
 import pandas as pd
@@ -104,9 +105,12 @@ class CQCIV(BaseCQC):
     ) -> "CQCIV":
         """As `CQCLearner.fit`. `Z`, (n,), has two values, in either order."""
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
+        rows |= {"Z": Z}
+        return self._fit_rows(rows, self._design_for(rows), cache_values, inference)
+
+    def _design_for(self, arguments: Collection[str]) -> Instrument:
         classifier_setting(self.model_propensity, "model_propensity")  # uptake is never known
-        design = Instrument(assignment_setting(self.model_instrument, "model_instrument"))
-        return self._fit_rows(rows | {"Z": Z}, design, cache_values, inference)
+        return Instrument(assignment_setting(self.model_instrument, "model_instrument"))
 
     @property
     def complier_share_(self) -> float:

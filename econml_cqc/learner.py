@@ -1,5 +1,6 @@
 """`CQCLearner`: the estimator that users construct and fit."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
@@ -172,16 +173,19 @@ class CQCLearner(BaseCQC):
                 `BootstrapInference(n_bootstrap_samples=...)` for another number, or `None`.
         """
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
-        if event is not None:
-            design = censored_design(self.horizon, self.model_censoring, self.gradient)
-            return self._fit_rows(rows | {"event": event}, design, cache_values, inference)
+        rows |= {} if event is None else {"event": event}
+        return self._fit_rows(rows, self._design_for(rows), cache_values, inference)
+
+    def _design_for(self, arguments: Collection[str]) -> Design:
+        if "event" in arguments:
+            return censored_design(self.horizon, self.model_censoring, self.gradient)
         for name in ("horizon", "model_censoring"):
             if not (isinstance(value := getattr(self, name), str) and value == "auto"):
                 raise ValueError(
                     f"{name}={value!r} is for censored times, but no event was given. Pass "
                     f"fit(..., event=...), or leave {name} at 'auto'."
                 )
-        return self._fit_rows(rows, self._design, cache_values, inference)
+        return self._design
 
     @property
     def horizon_(self) -> float:

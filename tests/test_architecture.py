@@ -27,6 +27,7 @@ LAYERS = [
     "_surface",
     "_inference",
     "_fitting",
+    "_streamed",
     "_queries",
     "results",
     "learner",

@@ -38,7 +38,7 @@ def test_a_store_that_shares_no_memory_gives_the_same_fit(monkeypatch, with_x):
     in_memory, store = answers(), Shipping()
     monkeypatch.setattr(Options, "store", store)
     np.testing.assert_allclose(answers(), in_memory, atol=1e-4)
-    assert store.shards > 10
+    assert store.shards > (10 if with_x else 1)  # with no X there is no surface to solve for
 
 
 def test_threads_stack_and_sum_shards_in_order():

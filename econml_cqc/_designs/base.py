@@ -21,6 +21,7 @@ from econml_cqc._inputs.refusals import check_estimable
 from econml_cqc._inputs.training import read_training_data
 from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
 from econml_cqc._nuisance.scale import OutcomeScale
+from econml_cqc._rows.totals import Totals
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,9 @@ class Design(ABC):
     """How DoWhy's refuters score and simulate its rows."""
     survival_models = False
     """Whether `model_distribution` is a model of a censored time."""
+    settles_on_outcomes = False
+    """Whether `settled` reads only the outcomes, arms, labels and weights. It can then be given
+    those of every row of a source, finely binned, in place of a sample."""
     empirical_in_cells = False
     """Whether, among rows that share every covariate, the rows' own distributions can stand in for
     the nuisances."""
@@ -205,3 +209,13 @@ class Design(ABC):
         self, sample: Sample, models: CrossFit, schema: Schema, options: Options
     ) -> Report | None:
         return None
+
+    def report_sums(
+        self, sample: Sample, bucket: np.ndarray, n_buckets: int, options: Options
+    ) -> Totals:
+        """What `revised_report` needs of one batch. A bucket holds whole clusters."""
+        return Totals()
+
+    def revised_report(self, report: Any, sums: Totals, sample: Sample, schema: Schema) -> Report:
+        """A report on the sample of a larger source, with the figures that all its rows give."""
+        return report

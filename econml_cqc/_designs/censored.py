@@ -38,6 +38,7 @@ from econml_cqc._nuisance.survival.selection import SurvivalModels
 from econml_cqc._numeric.arrays import effective_size
 from econml_cqc._numeric.parallel import map_chunks
 from econml_cqc._rows.store import SMALL_SHARD
+from econml_cqc._rows.totals import Totals
 from econml_cqc._scores.piecewise import PiecewiseScore
 
 # These decide only when to warn, and are conventional.
@@ -77,6 +78,7 @@ class Censored(Design):
     wording = CensoredWording
     row_models = CensoredRowModels
     empirical_in_cells = piecewise = survival_models = True
+    settles_on_outcomes = True
 
     def check(self, data: Dataset, schema: Schema) -> list[str]:
         check_times(data, schema)
@@ -179,12 +181,10 @@ class Censored(Design):
 
     def report(self, sample: Any, models: CrossFit, schema: Schema, options: Options) -> Report:
         data, chosen = sample.data, models.all_models[0]
-        events = np.bincount(data.arm, sample.event).astype(int)
-        listed = ", ".join(f"{arm} ({n:,})" for arm, n in zip(schema.arms, events, strict=True))
         lines = (
             f"Horizon: {self.horizon:.6g}. Means are restricted to it, and no later time has an "
             "answer",
-            f"Events by then: {listed}",
+            _list_events(np.bincount(data.arm, sample.event), schema),
             *(
                 f"Censoring under {a}: {m!r}"
                 for a, m in zip(schema.arms, chosen.censoring, strict=True)
@@ -192,6 +192,20 @@ class Censored(Design):
         )
         warnings = few_events(data.arm, sample.event, schema.arms) + _heavy_weights(sample)
         return Report(lines, warnings, horizon=self.horizon)
+
+    def report_sums(
+        self, sample: Any, bucket: np.ndarray, n_buckets: int, options: Options
+    ) -> Totals:
+        return Totals(events=np.bincount(sample.data.arm, sample.event, sample.data.n_arms))
+
+    def revised_report(self, report: Any, sums: Totals, sample: Sample, schema: Schema) -> Report:
+        horizon, _, *models = report.lines
+        return replace(report, lines=(horizon, _list_events(sums["events"], schema), *models))
+
+
+def _list_events(events: np.ndarray, schema: Schema) -> str:
+    by_arm = zip(schema.arms, events, strict=True)
+    return "Events by then: " + ", ".join(f"{arm} ({n:,.0f})" for arm, n in by_arm)
 
 
 def censored_design(horizon: Any, censoring: Any, gradient: Any) -> Censored:

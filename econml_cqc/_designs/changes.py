@@ -30,6 +30,7 @@ from econml_cqc._inputs.missing import donors
 from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.propensity import AutoPropensity
 from econml_cqc._nuisance.scale import OutcomeScale, build_scales
+from econml_cqc._rows.totals import Totals
 from econml_cqc._scores.piecewise import PiecewiseScore
 
 _FEWEST_TO_PLACE = 20
@@ -224,6 +225,14 @@ class ChangesInChanges(Design):
 
     def describe(self, report: Any, sample: Any, schema: Schema) -> Report:
         return changes_report.described(report, sample, schema)
+
+    def report_sums(
+        self, sample: Any, bucket: np.ndarray, n_buckets: int, options: Options
+    ) -> Totals:
+        return Totals(sizes=np.bincount(sample.cell, minlength=4))
+
+    def revised_report(self, report: Any, sums: Totals, sample: Sample, schema: Schema) -> Report:
+        return replace(report, sizes=changes_report.list_sizes(sums["sizes"], schema))
 
 
 def _cells(data: Dataset) -> np.ndarray:

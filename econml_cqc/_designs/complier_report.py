@@ -1,6 +1,6 @@
 """What a fit says of its instrument: its strength, whom it moves, and if it can be valid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,10 @@ def first_stage(sample: Sample, comparison: Comparison, rows: Rows) -> float:
     """The z-score of the compliers' share among these rows."""
     share, weight = comparison.treated.target_weight[rows], sample.counted_weight[rows]
     cluster = None if sample.data.cluster is None else sample.data.cluster[rows]
+    return _z_score(share, weight, cluster)
+
+
+def _z_score(share: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None) -> float:
     stderr = total_stderr(share - weight * share.sum() / weight.sum(), cluster)
     return float(abs(share.sum()) / stderr) if stderr > 1e-9 * abs(share.sum()) else np.inf
 
@@ -52,8 +56,7 @@ def report(sample: Any, comparison: Comparison, share: float, schema: Schema) ->
     lines = (
         f"Instrument: {name} = {levels[1]} raises the chance of "
         f"{schema.treatment_name} = {schema.arms[1]}",
-        f"Compliers: {share:.1%} (standard error {abs(share) / z:.1%}); first-stage F = "
-        f"{z**2:,.1f}",
+        _strength(share, z),
     )
     found = (_weak(share, z), _thin(sample, weight))
     masses, covariance = _masses(sample, comparison)
@@ -68,6 +71,34 @@ def report(sample: Any, comparison: Comparison, share: float, schema: Schema) ->
         first_stage=z,
         masses=masses,
         covariance=covariance,
+    )
+
+
+def revised(of_sample: ComplierReport, compliers: np.ndarray, weight: np.ndarray) -> ComplierReport:
+    """With the first stage of all the rows, from their buckets' sums."""
+    share, z = float(compliers.sum() / weight.sum()), _z_score(compliers, weight, None)
+    weak_sample = _weak(of_sample.share, of_sample.first_stage)
+    warnings = [_weak(share, z), *(text for text in of_sample.warnings if text != weak_sample)]
+    if share < 0:
+        raise ValueError(
+            "The instrument moves the treatment one way in the sample, and the other way in all "
+            f"the rows, whose first-stage F is {z**2:.1f}. Raise sample_rows."
+        )
+    if weak_sample and not warnings[0]:
+        warnings[0] = (
+            "The instrument is weak in the sample that the models were fitted to: its first-stage "
+            f"F is {of_sample.first_stage**2:.1f} there, and {z**2:,.1f} in all the rows. "
+            "Estimates at continuous X may be far off. Raise sample_rows."
+        )
+    lines = of_sample.lines[0], _strength(share, z)
+    return replace(
+        of_sample, lines=lines, warnings=tuple(filter(None, warnings)), share=share, first_stage=z
+    )
+
+
+def _strength(share: float, z: float) -> str:
+    return (
+        f"Compliers: {share:.1%} (standard error {abs(share) / z:.1%}); first-stage F = {z**2:,.1f}"
     )
 
 

@@ -27,6 +27,7 @@ from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.scale import build_scales
 from econml_cqc._numeric.parallel import map_chunks
 from econml_cqc._rows.store import SMALL_SHARD
+from econml_cqc._rows.totals import Totals, grouped_sums
 from econml_cqc._scores.piecewise import PiecewiseScore
 
 _FEWEST_FOR_A_TABLE = 20
@@ -201,6 +202,16 @@ class Instrument(Design):
         return complier_report.report(
             sample, self.compare(sample, (0, 1), options, None), share, schema
         )
+
+    def report_sums(
+        self, sample: Any, bucket: np.ndarray, n_buckets: int, options: Options
+    ) -> Totals:
+        known = sample.instrument, sample.data.arm, _clipped_offer(sample, options), sample.uptake
+        columns = np.c_[_contrasts(*known)[1], np.ones(len(sample))]
+        return Totals(compliers=grouped_sums(bucket, n_buckets, columns, sample.data.weight))
+
+    def revised_report(self, report: Any, sums: Totals, sample: Any, schema: Schema) -> Report:
+        return complier_report.revised(report, *sums["compliers"].T)
 
 
 def _contrasts(

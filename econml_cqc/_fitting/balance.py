@@ -12,11 +12,8 @@ from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._inputs import Schema
 from econml_cqc._inputs.columns import Columns
-from econml_cqc._numeric.arrays import effective_size
 from econml_cqc._numeric.compiled import kernel, plain
-
-Weights = tuple[np.ndarray, int, int, np.ndarray, np.ndarray]
-"""Each row's arm, the two arms compared, and each row's weight before and after weighting."""
+from econml_cqc._rows.totals import Totals
 
 
 @dataclass(frozen=True)
@@ -34,33 +31,72 @@ class Balance:
 
 
 def measure_balance(design: Design, sample: Sample, options: Options, schema: Schema) -> Balance:
-    """(m1 − m0) / sqrt((v0 + v1) / 2) for every column of X and W.
+    sums = BalanceSums.plan(design, sample, options, schema)
+    return sums.finish(sums(sample))
+
+
+@dataclass(frozen=True)
+class BalanceSums:
+    """(m1 − m0) / sqrt((v0 + v1) / 2) for every column of X and W, from sums over any batches.
 
     The means m are under the sampling weights (before), or those times the inverse-propensity
     weights (after). The variances v are under the sampling weights both times, so that only a
     change in the means moves the ratio.
     """
-    data = sample.data
-    tables = [(schema.modifiers, data.modifiers), (schema.controls, data.controls)]
-    differences, sizes = {}, {}
-    for pair in combinations(range(data.n_arms), 2):
-        side, after = design.balance_weights(sample, pair, options)
-        sizes[pair] = (
-            effective_size(after * (side == pair[0])),
-            effective_size(after * (side == pair[1])),
-        )
-        weights = (side, *pair, sample.counted_weight, after)
-        rows = [row for columns, matrix in tables for row in _rows(columns, matrix, weights)]
-        differences[pair] = np.array([values for _, values in rows]).reshape(-1, 2)
-    return Balance(_distinct([name for name, _ in rows]), differences, sizes)
+
+    design: Design
+    options: Options
+    columns: tuple[Columns, Columns]
+    centres: list[np.ndarray]
+    """Taken from each numeric column, so that its squares keep their precision."""
+
+    @classmethod
+    def plan(
+        cls, design: Design, sample: Sample, options: Options, schema: Schema
+    ) -> "BalanceSums":
+        both, data = (schema.modifiers, schema.controls), sample.data
+        centres = [
+            np.where([columns.names[k] in columns.levels for k in columns.source], 0, matrix[0])
+            for columns, matrix in zip(both, (data.modifiers, data.controls), strict=True)
+        ]
+        return cls(design, options, both, [np.nan_to_num(centre) for centre in centres])
+
+    def __call__(self, sample: Sample) -> Totals:
+        data, sums = sample.data, Totals()
+        for pair in combinations(range(data.n_arms), 2):
+            side, after = self.design.balance_weights(sample, pair, self.options)
+            weights, by_arm = (side, *pair, sample.counted_weight, after), []
+            for arm in pair:
+                in_arm = after[side == arm]
+                by_arm.append([in_arm.sum(), in_arm @ in_arm])
+            sums[pair] = Totals(after=np.array(by_arm))
+            for k, matrix in enumerate((data.modifiers, data.controls)):
+                if self.columns[k].names:
+                    sums[pair][k] = Totals(enumerate(_sums(matrix, self.centres[k], *weights)))
+        return sums
+
+    def finish(self, sums: Totals) -> Balance:
+        differences, sizes = {}, {}
+        tables = [k for k, columns in enumerate(self.columns) if columns.names]
+        lacking = {
+            k: sum(of_pair[k][2].sum(axis=0) for of_pair in sums.values()) > 0 for k in tables
+        }
+        for pair, of_pair in sums.items():
+            total, squares = of_pair["after"].T
+            untreated, treated = (total**2 / np.maximum(squares, 1e-300)).tolist()
+            sizes[pair] = untreated, treated
+            rows = [
+                row
+                for k in tables
+                for row in _rows(self.columns[k], _moments(*of_pair[k].values()), lacking[k])
+            ]
+            differences[pair] = np.array([values for _, values in rows]).reshape(-1, 2)
+        return Balance(_distinct([name for name, _ in rows]), differences, sizes)
 
 
-def _rows(columns: Columns, matrix: np.ndarray, weights: Weights) -> list[tuple[str, np.ndarray]]:
+def _rows(columns: Columns, moments: tuple, lacking: np.ndarray) -> list[tuple[str, np.ndarray]]:
     """A row for each number, each level of a category, and each column's missing share."""
-    if not columns.names:
-        return []
-    centre = np.where([columns.names[k] in columns.levels for k in columns.source], 0, matrix[0])
-    means, variances, missing = _moments(matrix, weights, np.nan_to_num(centre))
+    means, variances, missing = moments
     starts = np.searchsorted(columns.source, np.arange(len(columns.names) + 1))
     rows = []
     for name, start, stop in zip(columns.names, starts, starts[1:], strict=False):
@@ -71,17 +107,18 @@ def _rows(columns: Columns, matrix: np.ndarray, weights: Weights) -> list[tuple[
             rows += [(f"{name}_{k}", _of_shares(p)) for k, p in zip(labels, shares, strict=True)]
             continue
         rows.append((name, _standardised(means[:, start], variances[:, start])))
-        if columns.allow_missing and np.isnan(matrix[:, start]).any():
+        if lacking[start]:
             rows.append((f"{name}_missing", _of_shares(missing[:, start])))
     return rows
 
 
-def _moments(matrix: np.ndarray, weights: Weights, centre: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Means about `centre` (4, d) and variances (2, d) of what is present; shares missing (4, d).
+def _moments(
+    sums: np.ndarray, squares: np.ndarray, absent: np.ndarray, totals: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Centred means (4, d) and variances (2, d) of what is present; shares missing (4, d).
 
     The four are the two arms before weighting, and then the two after.
     """
-    sums, squares, absent, totals = _sums(matrix, centre, *weights)
     totals = totals[:, None]
     present = np.where(totals - absent > 1e-12 * totals, totals - absent, np.nan)
     means = sums / present
@@ -89,7 +126,10 @@ def _moments(matrix: np.ndarray, weights: Weights, centre: np.ndarray) -> tuple[
 
 
 def _sums(matrix: np.ndarray, centre: np.ndarray, *weights: Any) -> tuple[np.ndarray, ...]:
-    """Of the values, their squares, the weight of those missing, and the weight of all."""
+    """Of the values, their squares, the weight of those missing, and the weight of all.
+
+    `weights` is each row's arm, the two arms, and each row's weight before and after weighting.
+    """
     width = matrix.shape[1]
     found = np.zeros((4, width)), np.zeros((2, width)), np.zeros((4, width)), np.zeros(4)
     _add_rows(plain(matrix), centre, *weights, *found)

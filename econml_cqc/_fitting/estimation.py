@@ -12,6 +12,7 @@ from econml_cqc._designs.dose_response import DoseResponse
 from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Sample
 from econml_cqc._fitting.dose_estimate import DoseEstimate
+from econml_cqc._fitting.refinement import refine
 from econml_cqc._fitting.scored_rows import OnPart, PartOfRows, ScoredRows
 from econml_cqc._inference.along_surface import AlongSurface
 from econml_cqc._inference.basis import choose_basis, chosen_terms, terms_per_column
@@ -113,7 +114,7 @@ class Estimation:
             key: OnPart(design, part_of[key], partial(plan.total, n_buckets=n_buckets))
             for key, plan in plans.items()
         }
-        sums = self.rows.total(_EveryContrast(operations))
+        sums = self.rows.total(_EveryContrast(operations), "Intervals")
         for key, estimate in estimates.items():
             estimate.finish(plans[key], sums[key])
         return estimates
@@ -162,6 +163,8 @@ class PairEstimate:
         self.surface: SurfaceFit | None = None
         if shared.by_x and not (follows_data(options) and covered):
             self.surface = shared.surfaces.fit(pair, searching=follows_data(options))
+            if not shared.rows.is_whole:
+                self.surface = refine(self.surface, shared.surfaces, shared.rows)
 
     def plan(self) -> ScoreSums:
         shared, rows, fit = self.shared, self.shared.rows, self.surface

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from econml_cqc._designs.base import Design
 from econml_cqc._designs.sample import Sample
 from econml_cqc._inference.buckets import Batch, deal_units
@@ -17,6 +19,8 @@ class ScoredRows(ABC):
     all the rows, their weights make them stand for all."""
     n_rows: int
     """In the whole source."""
+    repeat: np.ndarray
+    """If they are not all: the factor on each one's own weight that makes it stand for others."""
     n_units: int
     """A batch's units lie below this: the clusters or rows if they are numbered from 0, or else
     `MOST_UNITS`, into which they are hashed."""
@@ -26,9 +30,9 @@ class ScoredRows(ABC):
         return len(self.sample) == self.n_rows
 
     @abstractmethod
-    def total(self, operation: Callable[[Batch], Totals]) -> Totals:
+    def total(self, operation: Callable[[Batch], Totals], label: str = "Summing") -> Totals:
         """The sum over batches that hold every row once. The operation can be pickled, unless the
-        sample is the whole source: it is then the only batch."""
+        sample is the whole source: it is then the only batch. `label` is for a progress bar."""
 
 
 @dataclass
@@ -39,7 +43,7 @@ class WholeSample(ScoredRows):
         self.n_rows = len(self.sample)
         self.unit, self.n_units = deal_units(self.sample.data.cluster, self.n_rows)
 
-    def total(self, operation: Callable[[Batch], Totals]) -> Totals:
+    def total(self, operation: Callable[[Batch], Totals], label: str = "Summing") -> Totals:
         return operation(Batch(self.sample, self.unit))
 
 
@@ -63,10 +67,12 @@ class PartOfRows(ScoredRows):
         self.whole, self.design, self.part, self.n_units = whole, design, part, whole.n_units
         self.sample, rows = design.part_of(whole.sample, part)
         self.n_rows = round(len(self.sample) * whole.n_rows / len(whole.sample))
+        if not whole.is_whole:
+            self.repeat = whole.repeat[rows]
 
     @property
     def is_whole(self) -> bool:
         return self.whole.is_whole
 
-    def total(self, operation: Callable[[Batch], Totals]) -> Totals:
-        return self.whole.total(OnPart(self.design, self.part, operation))
+    def total(self, operation: Callable[[Batch], Totals], label: str = "Summing") -> Totals:
+        return self.whole.total(OnPart(self.design, self.part, operation), label)

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
@@ -18,11 +19,22 @@ Result = TypeVar("Result")
 
 # Chunks never depend on the number of threads, so neither does the order of any sum.
 CHUNK_ROWS = 4096
+_ONE_THREAD = ContextVar("one_thread", default=False)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a task of a pool that fills the cores already: inside it, every `n_jobs` means 1."""
+    token = _ONE_THREAD.set(True)
+    try:
+        yield
+    finally:
+        _ONE_THREAD.reset(token)
 
 
 def count_threads(n_jobs: int | None) -> int:
     """Resolve `n_jobs` as joblib does; inside a worker, a negative value means its share."""
-    if n_jobs is None:
+    if n_jobs is None or _ONE_THREAD.get():
         return 1
     if n_jobs > 0:
         return n_jobs

@@ -1,6 +1,7 @@
 """What `CQCLearner`, `CQCIV` and `CQCDiD` share: all but their arguments and their design."""
 
 import copy
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
@@ -14,7 +15,7 @@ from econml_cqc._designs.options import Options, resolve
 from econml_cqc._fitting import pipeline
 from econml_cqc._fitting.bootstrap import bootstrap, count_draws
 from econml_cqc._fitting.choice import choose_final
-from econml_cqc._fitting.scored_rows import WholeSample
+from econml_cqc._fitting.scored_rows import ScoredRows, WholeSample
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance.featurizer import supplied_featurizer
 from econml_cqc._numeric.parallel import single_threaded_blas
@@ -29,6 +30,10 @@ from econml_cqc._queries.summary import FitSummary, summarise
 from econml_cqc._queries.tables import Tables
 from econml_cqc._queries.view import EffectAt
 from econml_cqc._stored.format import Stored
+from econml_cqc._streamed.describing import describe_all_rows
+from econml_cqc._streamed.roles import ColumnRoles
+from econml_cqc._streamed.sampled import SampledSource
+from econml_cqc._streamed.support import refuse_unsupported
 from econml_cqc._surface.features import Features
 from econml_cqc.exceptions import warn
 
@@ -53,8 +58,55 @@ class BaseCQC(
     interval_basis: Any = "auto"
     missing_outcomes: str = "refuse"
     model_missing: Any = "auto"
+    _design: Design
     _fixed: ClassVar[dict[str, Any]] = {}
     """The learner's arguments that do not apply, with the values that they then have."""
+
+    def fit_dataset(
+        self: Self,
+        source: Any,
+        *,
+        Y: str,
+        T: str | None = None,
+        X: str | Sequence[str] | None = None,
+        W: str | Sequence[str] | None = None,
+        sample_weight: str | None = None,
+        groups: str | None = None,
+        inference: str | None = "auto",
+        sample_rows: int | str = "auto",
+        **columns: str | None,
+    ) -> Self:
+        """Fit to data that need not fit in memory. If this fails, an earlier fit stays.
+
+        The nuisances are trained on a sample. Every row counts in the estimates and their
+        intervals. The rows are read on Ray if it is running or `RAY_ADDRESS` is set, and otherwise
+        in local threads. The result opens and answers without Ray.
+
+        Args:
+            source: A Parquet file, a folder of them, a list of either, or a `ray.data.Dataset`.
+            Y: The outcome's column.
+            T: The arm's column.
+            X: The columns that the effect may vary with. They are adjusted for too.
+            W: The columns that are only adjusted for.
+            sample_weight: A column of sampling weights.
+            groups: A column of clusters, which may be spread over files.
+            inference: `"auto"` for intervals and tests, or `None`.
+            sample_rows: About how many rows the calling process holds. A source with no more is
+                fitted whole, as by `fit`. `"auto"` is at most a million; fewer if rows are wide.
+            **columns: The column for each further argument of `fit`, such as `event="died"`,
+                `Z="offer"` or `post="after"`.
+        """
+        names = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
+        given = {argument: name for argument, name in (names | columns).items() if name is not None}
+        design = self._design_for(given)
+        options = self._options(design.survival_models)
+        refuse_unsupported(self.get_params(deep=False), options, inference, sample_rows)
+        roles = ColumnRoles.named(
+            given, design, self.allow_missing, options.missingness is not None
+        )
+        size = None if sample_rows == "auto" else int(sample_rows)
+        sampled = SampledSource.draw(source, roles, size, options)
+        return self._fit_rows(sampled.values(), design, False, inference, sampled)
 
     def refit_final(self: Self, inference: Any = "auto", *, rows: ArrayLike | None = None) -> Self:
         """Refit g with the present settings, on the nuisances that `cache_values=True` kept.
@@ -120,37 +172,44 @@ class BaseCQC(
     def _options(self, censored: bool = False) -> Options:
         return resolve(self._fixed | self.get_params(deep=False), censored)
 
+    def _design_for(self, arguments: Collection[str]) -> Design:
+        """The design of a fit that is given these arguments."""
+        return self._design
+
     def _fit_rows(
         self: Self,
         rows: dict[str, Any],
         design: Design,
         cache_values: bool,
         inference: Any,
+        source: SampledSource | None = None,
     ) -> Self:
-        """`rows` holds the data, by the names that `fit` gives them."""
+        """`rows` holds the data, by the names that `fit` gives them; or the sample of `source`."""
         options, draws = self._options(design.survival_models), count_draws(inference)
         with single_threaded_blas():
             data, schema, cautions = design.read(
                 rows, self.categories, self.allow_missing, options.missingness is not None
             )
-            design, features = design.settled(data), learn_features(data.modifiers, schema, options)
+            design = source.settled(design, data, schema) if source else design.settled(data)
+            features = learn_features(data.modifiers, schema, options)
             # The arrays may be the caller's own, which they are free to change afterwards.
             data = copy.deepcopy(data) if cache_values else data
-            sample, models = design.fit_nuisances(data, options)
-            options = choose_final(design, sample, models, schema, features, options)
+            if source is None or source.is_whole:
+                sample, models = design.fit_nuisances(data, options)
+                scored: ScoredRows = WholeSample(sample)
+            else:
+                scored, models = source.fit_nuisances(design, data, schema, options)
+            options = choose_final(design, scored.sample, models, schema, features, options)
             fit = pipeline.fit_final(
-                design,
-                WholeSample(sample),
-                models,
-                schema,
-                features,
-                options,
-                inference is not None,
+                design, scored, models, schema, features, options, inference is not None
             )
+            if source is not None:
+                fit = fit if source.is_whole else describe_all_rows(fit, scored, source)
+                cautions = [*source.cautions(schema, self.categories), *cautions]
         fit = replace(
             fit,
             input_warnings=tuple(cautions + nuisance_stage.repair_warnings(models)),
-            sample=sample if cache_values else None,
+            sample=scored.sample if cache_values else None,
         )
         if draws:
             refits = bootstrap(design, data, features, options, draws)

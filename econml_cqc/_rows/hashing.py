@@ -1,9 +1,17 @@
 """Random numbers that belong to a row or a cluster, and so are the same wherever it is read."""
 
+from enum import IntEnum
+
 import numpy as np
 import pandas as pd
 
 _MANTISSA_BITS = 53
+
+
+class Use(IntEnum):
+    """Their numbers are arbitrary, and part of what a seed means."""
+
+    SAMPLE, UNITS, TEST_POINTS = 101, 102, 103
 
 
 def uniform(keys: np.ndarray, salt: int) -> np.ndarray:
@@ -11,6 +19,10 @@ def uniform(keys: np.ndarray, salt: int) -> np.ndarray:
     # Mixing twice leaves no pattern among consecutive keys, or between salts.
     mixed = pd.util.hash_array(pd.util.hash_array(keys.astype(np.uint64)) ^ np.uint64(salt))
     return (mixed >> np.uint64(64 - _MANTISSA_BITS)) / 2.0**_MANTISSA_BITS
+
+
+def seeded_uniform(keys: np.ndarray, seed: int, use: Use) -> np.ndarray:
+    return uniform(keys, int(np.random.default_rng([seed, use]).integers(2**63)))
 
 
 def label_keys(labels: pd.Series) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Parquet files as segments: a row group, or several small ones, each."""
 
-import os
+import base64
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import itemgetter
 from pathlib import PurePosixPath
 from typing import Any
@@ -13,50 +15,22 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyarrow import fs
 
+from econml_cqc._rows.files import File, resumed, retried
+from econml_cqc._rows.runners import Runner
 from econml_cqc._rows.segments import BATCH_ROWS, Segment
-from econml_cqc._rows.store import RowStore
 
 _FOOTERS_IN_A_TASK = 64
 _READ_BUFFER = 1 << 20
 """Bytes. Without a buffer, a column's whole row group is read at once."""
-_HIDDEN = ("_", ".")
-"""As in `_SUCCESS` and `.part-0.crc`, which writers leave beside the data."""
-_TABLE_LOGS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi"}
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-
-
-@dataclass(frozen=True)
-class ParquetPath:
-    system: fs.FileSystem
-    path: str
-    version: tuple[int, int | None]
-    """Its size and the time of its last change, when it was listed."""
-
-    @contextmanager
-    def open(self, columns: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
-        try:
-            if _version(self.system.get_file_info(self.path)) != self.version:
-                raise OSError("it has changed since the fit began, or this node cannot see it")
-            with self.system.open_input_file(self.path) as stream:
-                yield pq.ParquetFile(
-                    stream,
-                    buffer_size=_READ_BUFFER,
-                    pre_buffer=False,
-                    page_checksum_verification=True,
-                )
-        except (OSError, pa.ArrowException) as error:
-            what = f"The column {columns[-1]!r} of {self.path}" if columns else self.path
-            raise ValueError(
-                f"{what} cannot be read as Parquet: {str(error).strip().rstrip('.')}. Write the "
-                "file again, or pass as source a list of files without it."
-            ) from error
+_INTEGER = re.compile(r"-?[0-9]{1,18}")
+_REAL = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
 
 
 @dataclass(frozen=True, kw_only=True)
 class RowGroups(Segment):
-    file: ParquetPath
+    file: File
     groups: tuple[int, ...]
     partition: dict[str, Any]
     """The values that hive-style folders, such as `arm=b/`, give to every row."""
@@ -64,19 +38,20 @@ class RowGroups(Segment):
     def tables(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         stored = [name for name in columns if name not in self.partition]
         try:
-            for table in self._read(stored):
-                for name in filter(self.partition.__contains__, columns):
-                    table = table.append_column(name, self._constant(name, table.num_rows))
-                yield table
-        except ValueError:
-            # Arrow does not say which column is corrupt. Alone, that one fails with its name.
-            for name in stored:
-                for _ in self._read([name], alone=True):
-                    pass
-            raise
+            with _naming(self.name):
+                for table in resumed(partial(self._read, stored)):
+                    for name in filter(self.partition.__contains__, columns):
+                        table = table.append_column(name, self._constant(name, table.num_rows))
+                    yield table
+        except ValueError as error:
+            # Arrow does not say which column is corrupt. Alone, that one fails and others do not.
+            corrupt = [name for name in stored if not self._is_readable(name)]
+            if not 0 < len(corrupt) < len(stored):
+                raise
+            raise ValueError(f"The column {corrupt[0]!r} of {error}") from error.__cause__
 
-    def _read(self, columns: list[str], alone: bool = False) -> Iterator[pa.Table]:
-        with self.file.open(columns if alone else ()) as file:
+    def _read(self, columns: list[str]) -> Iterator[pa.Table]:
+        with _opened(self.file) as file:
             count = 0
             for batch in file.iter_batches(BATCH_ROWS, self.groups, columns, use_threads=False):
                 count += batch.num_rows
@@ -84,123 +59,141 @@ class RowGroups(Segment):
             if count != self.n_rows:
                 raise OSError(f"it gave {count:,} rows where its footer lists {self.n_rows:,}")
 
+    def _is_readable(self, column: str) -> bool:
+        try:
+            return sum(table.num_rows for table in self._read([column])) == self.n_rows
+        except (OSError, pa.ArrowException):
+            return False
+
     def _constant(self, name: str, n_rows: int) -> pa.Array:
         if (value := self.partition[name]) is None:
             return pa.nulls(n_rows)
         return pa.DictionaryArray.from_arrays(np.zeros(n_rows, np.int32), [value])
 
 
-def list_files(source: Any) -> list[ParquetPath]:
-    """The files of a path or a list of paths. Those of a folder are in the order of their names."""
-    listed = list(source) if isinstance(source, list | tuple) else [source]
-    if not listed or not all(isinstance(path, str | os.PathLike) for path in listed):
-        shown = repr(source) if isinstance(source, list | tuple) else f"a {type(source).__name__}"
-        raise ValueError(
-            f"source is {shown}. Pass a Parquet file, a folder, a list of files or a "
-            "ray.data.Dataset; for data in memory, use fit."
-        )
-    files: dict[str, ParquetPath] = {}
-    for file in (file for path in listed for file in _files_at(os.fspath(path))):
-        if file.path in files:
-            raise ValueError(
-                f"source reaches {file.path} twice, which would count its rows twice. List each "
-                "file once."
-            )
-        files[file.path] = file
-    return list(files.values())
-
-
-def read_footers(files: list[ParquetPath], store: RowStore) -> list[Segment]:
-    parts = store.map(_segments_of, np.fromiter(files, object), size=_FOOTERS_IN_A_TASK)
+def read_footers(files: list[File], runner: Runner) -> list[Segment]:
+    tasks = [files[k : k + _FOOTERS_IN_A_TASK] for k in range(0, len(files), _FOOTERS_IN_A_TASK)]
+    parts = runner.map(_read_footers, tasks, "Opening")
     return _with_partition_types([segment for part in parts for segment in part])
 
 
-def _files_at(given: str) -> list[ParquetPath]:
-    # A worker has another working folder, so a local path is made absolute.
-    system, path = fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(given))
-    if "://" in given:
-        system, path = fs.FileSystem.from_uri(given)
-    found = [system.get_file_info(path)]
-    if found[0].type == fs.FileType.Directory:
-        inside = system.get_file_info(fs.FileSelector(path, recursive=True))
-        root = found[0].path
-        _refuse_table_logs(inside)
-        found = [info for info in inside if not _is_hidden(info.path.removeprefix(root))]
-    found = sorted((info for info in found if info.is_file), key=lambda info: info.path)
-    if not found:
-        raise FileNotFoundError(
-            f"source names {given!r}, but there is no such file, nor a folder with files in it. "
-            "Correct the path; to use a pattern, pass sorted(glob.glob(pattern))."
+@contextmanager
+def _opened(file: File) -> Iterator[pq.ParquetFile]:
+    with file.open() as stream:
+        yield pq.ParquetFile(
+            stream, buffer_size=_READ_BUFFER, pre_buffer=False, page_checksum_verification=True
         )
-    return [ParquetPath(system, info.path, _version(info)) for info in found]
 
 
-def _refuse_table_logs(inside: list[fs.FileInfo]) -> None:
-    for info in inside:
-        if info.base_name in _TABLE_LOGS:
-            raise ValueError(
-                f"source holds {_TABLE_LOGS[info.base_name]} table (it has {info.path}), whose "
-                "files may include rows that were deleted or replaced. Read it with Ray Data's "
-                "reader for that format, and pass the dataset."
-            )
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pa.ArrowException) as error:
+        raise ValueError(
+            f"{path} cannot be read as Parquet: {str(error).strip().rstrip('.')}. Check the "
+            "storage, and write the file again; or pass as source a list of files without it."
+        ) from error
 
 
-def _is_hidden(relative: str) -> bool:
-    return any(part.startswith(_HIDDEN) and "=" not in part for part in relative.split("/"))
-
-
-def _version(info: fs.FileInfo) -> tuple[int, int | None]:
-    # A remote store may give times to another precision in a listing than for one file.
-    return info.size, None if info.mtime_ns is None else info.mtime_ns // 10**9
-
-
-def _segments_of(files: np.ndarray) -> list[RowGroups]:
+def _read_footers(files: list[File]) -> list[RowGroups]:
     segments = []
     for file in files:
-        with file.open() as opened:
-            schema, footer = opened.schema_arrow, opened.metadata
-            sizes = np.array([footer.row_group(k).num_rows for k in range(footer.num_row_groups)])
-        name, count = max(Counter(schema.names).items(), key=itemgetter(1), default=("", 0))
-        if count > 1:
-            raise ValueError(f"{file.path} has {count} columns named {name!r}. Rename them.")
-        folders = (part.partition("=") for part in PurePosixPath(file.path).parent.parts)
-        partition = {
-            unquote(key): None if value == _HIVE_NULL else unquote(value)
-            for key, equals, value in folders
-            if equals and unquote(key) not in schema.names
-        }
-        types = dict(zip(schema.names, schema.types, strict=True))
-        # Neighbouring small row groups are read as one.
-        joined = (np.cumsum(sizes) - sizes) // BATCH_ROWS
-        for own in np.unique(joined[sizes > 0]):
-            groups = np.flatnonzero(joined == own)
-            segments.append(
-                RowGroups(
-                    name=file.path,
-                    n_rows=int(sizes[groups].sum()),
-                    types=types,
-                    file=file,
-                    groups=tuple(groups.tolist()),
-                    partition=partition,
-                )
-            )
+        with _naming(file.path):
+            segments += retried(_segments_of, file)
     return segments
 
 
-def _with_partition_types(segments: list[RowGroups]) -> list[Segment]:
-    """A partition's values are integers if they all read as one, and else text, as in pandas."""
-    texts = {
-        key
-        for segment in segments
-        for key, value in segment.partition.items()
-        if value is not None and not value.removeprefix("-").isdecimal()
+def _segments_of(file: File) -> list[RowGroups]:
+    with _opened(file) as opened:
+        schema, footer = opened.schema_arrow, opened.metadata
+    name, count = max(Counter(schema.names).items(), key=itemgetter(1), default=("", 0))
+    if count > 1:
+        raise ValueError(f"{file.path} has {count} columns named {name!r}. Rename them.")
+    folders = (part.partition("=") for part in PurePosixPath(file.path).parent.parts)
+    partition = {
+        unquote(key): None if value == _HIVE_NULL else unquote(value)
+        for key, equals, value in folders
+        if equals and unquote(key) not in schema.names
     }
+    types = dict(zip(schema.names, schema.types, strict=True))
+    categories = _declared_categories(schema, footer)
+    ordered = {name for name, is_ordered in categories.items() if is_ordered}
+    # The order survives only as the dictionary of a column of text.
+    text = {name for name in ordered & set(types) if pa.types.is_dictionary(types[name])}
+    lost_orders = ordered - text | _without_dictionary(footer, text)
+    for name in categories.keys() & types.keys():
+        if not pa.types.is_dictionary(types[name]) and not pa.types.is_null(types[name]):
+            types[name] = pa.dictionary(pa.int32(), types[name], categories[name])
+    # Neighbouring small row groups are read as one.
+    sizes = np.array([footer.row_group(k).num_rows for k in range(footer.num_row_groups)])
+    stretch = (np.cumsum(sizes) - sizes) // BATCH_ROWS
+    return [
+        RowGroups(
+            name=file.path,
+            n_rows=int(sizes[groups].sum()),
+            types=types,
+            lost_orders=frozenset(lost_orders),
+            file=file,
+            groups=tuple(groups.tolist()),
+            partition=partition,
+        )
+        for groups in (np.flatnonzero(stretch == k) for k in np.unique(stretch[sizes > 0]))
+    ]
+
+
+def _declared_categories(schema: pa.Schema, footer: pq.FileMetaData) -> dict[str, bool]:
+    """The columns that the writer held as categories, and whether each was ordered.
+
+    Arrow reads a category of numbers back as numbers. pandas' notes also cover partitions.
+    """
+    categories = {
+        column["field_name"]: bool((column["metadata"] or {}).get("ordered"))
+        for column in (schema.pandas_metadata or {}).get("columns", ())
+        if column.get("pandas_type") == "categorical" and "field_name" in column
+    }
+    if written := (footer.metadata or {}).get(b"ARROW:schema"):
+        for field in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written))):
+            categories.pop(field.name, None)
+            if pa.types.is_dictionary(field.type):
+                categories[field.name] = field.type.ordered
+    return categories
+
+
+def _without_dictionary(footer: pq.FileMetaData, columns: set[str]) -> set[str]:
+    paths = (footer.schema.column(k).path for k in range(footer.num_columns))
+    groups = [footer.row_group(k) for k in range(footer.num_row_groups)]
+    return {
+        path
+        for k, path in enumerate(paths)
+        if path in columns
+        and any(group.num_rows and not group.column(k).has_dictionary_page for group in groups)
+    }
+
+
+def _with_partition_types(segments: list[RowGroups]) -> list[Segment]:
+    spellings: dict[str, set[str]] = {}
+    for segment in segments:
+        for key, text in segment.partition.items():
+            spellings.setdefault(key, set()).update(() if text is None else (text,))
+    parse = {key: _parser(texts) for key, texts in spellings.items()}
     typed: list[Segment] = []
     for segment in segments:
         values = {
-            key: value if value is None or key in texts else int(value)
-            for key, value in segment.partition.items()
+            key: None if text is None else parse[key](text)
+            for key, text in segment.partition.items()
         }
-        types = {key: pa.scalar(value).type for key, value in values.items()}
+        types = {
+            key: pa.null() if value is None else pa.dictionary(pa.int32(), pa.scalar(value).type)
+            for key, value in values.items()
+        }
         typed.append(replace(segment, partition=values, types=segment.types | types))
     return typed
+
+
+def _parser(texts: set[str]) -> type:
+    """Numbers, which sort as numbers do, unless that would merge folders such as 01 and 1."""
+    for pattern, parse in ((_INTEGER, int), (_REAL, float)):
+        if all(map(pattern.fullmatch, texts)) and len(set(map(parse, texts))) == len(texts):
+            return parse
+    return str

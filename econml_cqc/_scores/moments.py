@@ -119,6 +119,9 @@ def observed_covariance(objective: Objective, form: Any, theta: np.ndarray) -> n
             * objective.points.shape[1]
         )
 
+    if objective.n_rows > len(objective):
+        return objective.cluster_covariance(form, scores)  # type: ignore[attr-defined]
+
     # In cluster order, only a chunk's first and last clusters can reach into other chunks.
     order = np.argsort(objective.cluster, kind="stable")
 

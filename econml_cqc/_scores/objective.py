@@ -54,6 +54,11 @@ class Objective:
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def n_rows(self) -> int:
+        """Those that the gradient is a mean of. A subclass may hold fewer."""
+        return len(self)
+
     def take(self, rows: Rows) -> "Objective":
         names = ("rows", "mass", "points", "target", "positions", "cluster", "repeat")
         arrays = {n: take_rows(a, rows) for n in names if (a := getattr(self, n)) is not None}

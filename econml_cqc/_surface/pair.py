@@ -17,6 +17,7 @@ from econml_cqc._surface.reference import TrainedReference, fit_reference
 from econml_cqc._surface.scoring import Comparer, SurfaceRows, SurfaceScorer
 from econml_cqc._surface.structure import Misfit, StructureSearch
 from econml_cqc._surface.surface import Surface
+from econml_cqc._surface.test_points import PointLayout
 
 _MOST_REFITS = 2
 """How often the terms that a fit leaves are added, and g fitted again."""
@@ -83,8 +84,9 @@ class SurfaceStage:
     def objective(
         self, pair: Pair, comparison: Comparison, reference: TrainedReference, features: np.ndarray
     ) -> Objective:
-        ranks = self.fitted_ranks(pair)
-        return self.comparer.objective(self.sample, pair, comparison, reference, features, ranks)
+        sample, sees_ties = self.sample, self.options.model.sees_ties
+        layout = PointLayout.of(sample, sees_ties, self.fitted_ranks(pair))
+        return self.comparer.objective(sample, pair, comparison, reference, features, layout)
 
     def _solve(
         self,
@@ -114,11 +116,8 @@ class SurfaceStage:
             solved = stage.average([stage.solve(p, options, features, scale, rng) for p in parts])
         else:
             solved = stage.solve(objective, options, features, scale, rng)
-        curve = solved.curve
-        if selection := solved.solution.selection:
-            curve = replace(curve, theta=selection.form.pruned(curve.theta, selection.sensitivity))
         surface = Surface(
-            curve=curve,
+            curve=solved.pruned_curve,
             features=features,
             reference=reference.reference,
             unfolded=scales,

@@ -13,7 +13,8 @@ from econml_cqc._scores.objective import Objective
 from econml_cqc._surface import stage
 from econml_cqc._surface.reference import TrainedReference
 from econml_cqc._surface.surface import Surface, SurfaceAt
-from econml_cqc._surface.test_points import count_points, make_sampler, squeezed
+from econml_cqc._surface.test_points import PointLayout, make_sampler, squeezed
+from econml_cqc.models.base import Form
 
 _WINDOW_AT_WHOLE_TIES = 0.15
 """A whole tie has no density, so its mass is smoothed over this many spreads on either side."""
@@ -51,10 +52,10 @@ class Comparer:
         comparison: Comparison,
         reference: TrainedReference,
         features: np.ndarray,
-        ranks: np.ndarray | None,
+        layout: PointLayout,
     ) -> Objective:
-        """The loss of g on these rows. `ranks` is the design's `fitted_ranks`."""
-        options, sees_ties = self.options, self.options.model.sees_ties
+        """The loss of g on these rows."""
+        options, sees_ties, ranks = self.options, self.options.model.sees_ties, layout.ranks
         if not sees_ties:
             scales = sample.scales[pair[0]], sample.scales[pair[1]]
             whole_ties = comparison.narrowed(scales, sample.data.arm == pair[1])
@@ -68,8 +69,8 @@ class Comparer:
             seen.scores,
             seen.mass,
             features,
-            make_sampler(options.sampler, sample, pair[0], quantile, sees_ties),
-            count_points(sample, sees_ties),
+            make_sampler(options.sampler, sample, pair[0], quantile, sees_ties, layout.tail),
+            layout.count,
             sample.data.cluster,
             options.store,
             options.rng(Stream.TEST_POINTS, *pair),
@@ -105,17 +106,21 @@ class SurfaceScorer:
     surface: Surface
     factor: float
     """On every score. It gave the mass of the surface's own rows a mean of 1."""
+    layout: PointLayout | None = None
+    """The same for every batch. Only an objective needs it."""
 
-    def __call__(self, sample: Sample, with_objective: bool) -> SurfaceRows:
+    def __call__(
+        self, sample: Sample, with_objective: bool, form: Form | None = None
+    ) -> SurfaceRows:
+        """The objective is for the surface's own form, unless another is given."""
         comparer, surface, modifiers = self.comparer, self.surface, sample.data.modifiers
         comparison = comparer(sample, self.pair).scaled(self.factor)
         features, objective = surface.features(modifiers), None
         table = self._table(sample, comparison.untreated, features)
         reference = TrainedReference(surface.reference, table, comparison.untreated)
-        if with_objective:
-            ranks = comparer.design.fitted_ranks(sample, self.pair, comparer.options)
-            encoded = surface.curve.form.encode(features)
-            objective = comparer.objective(sample, self.pair, comparison, reference, encoded, ranks)
+        if with_objective and self.layout is not None:
+            rows, layout = (form or surface.curve.form).encode(features), self.layout.at(modifiers)
+            objective = comparer.objective(sample, self.pair, comparison, reference, rows, layout)
         return SurfaceRows(surface, comparison, modifiers, features, reference, objective)
 
     def _table(self, sample: Sample, score: CDFScore, features: np.ndarray) -> np.ndarray:

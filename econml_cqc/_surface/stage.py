@@ -51,6 +51,13 @@ class Solved:
     def curve(self) -> Curve:
         return Curve(self.form, self.solution.theta)
 
+    @property
+    def pruned_curve(self) -> Curve:
+        """Without the terms that are too small to matter."""
+        if (selection := self.solution.selection) is None:
+            return self.curve
+        return Curve(self.form, selection.form.pruned(self.solution.theta, selection.sensitivity))
+
 
 def make_objective(
     scores: tuple[CDFScore, CDFScore],
@@ -164,7 +171,7 @@ def _setting(
         feature_centre=features.centre,
         feature_scale=features.scale,
         ties=ties[largest],
-        n_rows=len(objective),
+        n_rows=objective.n_rows,
         rng=rng,
         structure=features.structure,
         spread=max(float(np.mean(spreads)) / NORMAL_DECILE_RANGE, tables.LEAST_SPREAD),

@@ -1,12 +1,15 @@
 """Where g is fitted. No sampler sees W: test points that did would change the estimand."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.tree import DecisionTreeRegressor
 
 from econml_cqc._designs.sample import Sample
 from econml_cqc._nuisance.table import tail_dense
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._scores.objective import Sampler
 
 # Points in all, then the fewest and the most for a row. A row informs g only at its own points, so
@@ -16,14 +19,49 @@ _LAST_OUTCOMES, _WIDEST_TAIL = 3, 0.02
 """A tail with no test points: by the rule of three, an empty tail may hold 3/n of the ranks."""
 _UNIFORM_RANKS = (0.05, 0.95)
 """The ranks between which `y0_sampler="uniform"` draws."""
+_TREE_ROWS, _TREE_LEAVES = 20_000, 64
 
 
-def count_points(sample: Sample, flexible: bool) -> int:
+@dataclass(frozen=True)
+class PointLayout:
+    """How many test points a row gets, and between which untreated ranks."""
+
+    count: int
+    tail: float
+    ranks: np.ndarray | None
+    """(n, 2): the design's `fitted_ranks`."""
+    ranks_given_x: DecisionTreeRegressor | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, flexible: bool, ranks: np.ndarray | None) -> "PointLayout":
+        return cls(count_points(sample, flexible), unfitted_tail(sample), ranks)
+
+    def for_any_rows(self, modifiers: np.ndarray) -> "PointLayout":
+        """With the ranks of these rows as a step function of X. Rough ones cost no bias."""
+        if self.ranks is None:
+            return self
+        rows = spaced_rows(len(modifiers), _TREE_ROWS)
+        tree = DecisionTreeRegressor(max_leaf_nodes=_TREE_LEAVES, random_state=0)
+        tree.fit(_with_constant(modifiers[rows]), self.ranks[rows])
+        return replace(self, ranks=None, ranks_given_x=tree)
+
+    def at(self, modifiers: np.ndarray) -> "PointLayout":
+        if self.ranks_given_x is None:
+            return self
+        return replace(self, ranks=self.ranks_given_x.predict(_with_constant(modifiers)))
+
+
+def _with_constant(modifiers: np.ndarray) -> np.ndarray:
+    """As a tree needs a column, and values that single precision can hold."""
+    return np.c_[np.arcsinh(modifiers), np.ones(len(modifiers))]
+
+
+def count_points(sample: Sample, flexible: bool, n_rows: int | None = None) -> int:
     """Many rows need few points each, unless a flexible curve has long tails to follow."""
     budget, fewest, most = _ORDINARY
     if flexible and (sample.long_tailed or not sample.has_x):
         budget, fewest, most = _LONG_TAILED if sample.has_x else _NO_X
-    return int(np.clip(budget // len(sample), fewest, most))
+    return int(np.clip(budget // (n_rows or len(sample)), fewest, most))
 
 
 def stratified(n_rows: int, n_points: int, rng: np.random.Generator) -> np.ndarray:
@@ -54,9 +92,9 @@ def make_sampler(
     arm: int,
     reference_quantile: Callable[[np.ndarray, np.ndarray], np.ndarray],
     sees_ties: bool,
+    tail: float,
 ) -> Sampler:
     scale = sample.scales[arm]
-    tail = unfitted_tail(sample)
     if choice in ("unconditional", "uniform"):
         outcomes = np.sort(sample.data.outcome[sample.data.arm == arm])
         low, high = np.quantile(outcomes, _UNIFORM_RANKS)

@@ -78,7 +78,7 @@ def solve_adaptively(
     """`pilot` is a subsample of `objective`, from which slope and noise are taken."""
     if form.prior is None:
         raise ValueError("This form has no groups of parameters to choose among.")
-    rough = pilot.subsample(budgets.FIRST_FIT(len(objective), len(form.ridge)), rng)
+    rough = pilot.subsample(budgets.FIRST_FIT(objective.n_rows, len(form.ridge)), rng)
     theta = _rough_fit(form, rough, rng)
     # What a tilt does to g is largely known, so bounds are shrunk towards that and not towards 0.
     centre = theta if objective.treated.odds != 1 else np.zeros_like(theta)
@@ -90,7 +90,7 @@ def solve_adaptively(
         if anchor is None:
             hessian = moments.hessian(pilot, form, theta)
             inverse = _inverse_covariance(form, objective, pilot, theta, units, seed)
-            weighting = hessian @ inverse * len(objective)
+            weighting = hessian @ inverse * objective.n_rows
             precision = weighting @ hessian
             precision = (precision + precision.T) / 2
             anchor, refreshes, chosen_at = theta, refreshes + 1, count
@@ -138,7 +138,7 @@ def solve_adaptively(
 
 
 def pilot_of(form: CurveForm, objective: Objective, rng: np.random.Generator) -> Objective:
-    return objective.subsample(budgets.pilot(len(objective), len(form.ridge)), rng)
+    return objective.subsample(budgets.pilot(objective.n_rows, len(form.ridge)), rng)
 
 
 def _limit_translation(

@@ -117,7 +117,7 @@ def unconverged(standard_errors: float, steps: int) -> str | None:
 def variance_per_curvature(objective: Objective) -> float:
     """Roughly the loss that an error of one standard error in one parameter costs, doubled."""
     variance = np.mean(objective.treated.rms_weight**2 + objective.untreated.rms_weight**2) / 4
-    return float(_VARIANCE_OVER_CURVATURE * variance / len(objective))
+    return float(_VARIANCE_OVER_CURVATURE * variance / objective.n_rows)
 
 
 def plug_in_start(form: Form, objective: Objective, penalty: np.ndarray) -> np.ndarray:

@@ -61,26 +61,27 @@ def start_ray():
 
 def record_passes():
     """For each pass from now on: its name, tasks, seconds, and bytes out and back for a task."""
-    from ray import cloudpickle
+    import cloudpickle
 
-    from econml_cqc._rows.on_ray import OnRay
+    from econml_cqc._rows.runners import Runner
 
     passes = []
 
     def recorded(method):
-        def run(store, operation, column, size):
+        def run(runner, operation, tasks, label):
             start = time.perf_counter()
-            result = method(store, operation, column, size=size)
-            seconds, tasks = time.perf_counter() - start, -(-len(column) // size)
-            out, back = (len(cloudpickle.dumps(own)) for own in (operation, result))
+            result = method(runner, operation, tasks, label)
+            seconds = time.perf_counter() - start
+            out, back = (len(cloudpickle.dumps(sent)) for sent in (operation, result))
             # Each task's sums are as large as their total.
-            back = back / tasks if isinstance(result, list) else back
-            passes.append([store.label, tasks, seconds, out, back])
+            back = back / len(tasks) if isinstance(result, list) else back
+            passes.append([label, len(tasks), seconds, out, back])
             return result
 
         return run
 
-    OnRay.map, OnRay.total = recorded(OnRay.map), recorded(OnRay.total)
+    for kind in Runner.__subclasses__():
+        kind.map, kind.total = recorded(kind.map), recorded(kind.total)
     return passes
 
 
@@ -112,7 +113,9 @@ class Usage:
     """The CPU time of this process and Ray's, and the most that Ray's hold, between two lines."""
 
     def __enter__(self):
-        import psutil  # Ray ships it
+        import ray  # noqa: F401 - it ships psutil
+
+        import psutil  # isort: skip
 
         self.process, self.cpu, self.others, self.largest = psutil.Process(), {}, 0, 0
         self.gone, self.done = psutil.Error, threading.Event()
@@ -154,7 +157,8 @@ def measure(place, n, folder):
             with Usage() as usage:
                 learner.fit(**{argument: frame[name] for argument, name in COLUMNS.items()})
     else:
-        start_ray()
+        if place == "ray":
+            start_ray()
         learner.fit_dataset(warm_up, **COLUMNS, sample_rows=WARM_UP_ROWS // 4)
         passes = record_passes()
         with Usage() as usage:
@@ -173,13 +177,13 @@ def measure(place, n, folder):
 
 def scale(options, folder):
     folder = options.keep or folder
-    write(folder, max(options.memory + options.ray))
+    write(folder, max(options.memory + options.threads + options.ray))
     header(
         *("rows", "on", "time", "CPU time", "a row", "CPU, a row", "driver", "largest worker"),
         *("all of Ray", "error at y0, a quantile, the mean", "coverage", "width"),
     )
     passes = {}
-    for place in ("memory", "ray"):
+    for place in ("memory", "threads", "ray"):
         for n in getattr(options, place):
             command = [sys.executable, __file__, "--one", place, str(n), str(folder)]
             done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
@@ -209,7 +213,6 @@ def coverage(options, folder):
     """With a sample far smaller than the default, so that any bias it leaves would show."""
     from econml_cqc import CQCLearner
 
-    start_ray()
     found = {"fit": [], "fit_dataset": []}
     for seed in range(options.runs):
         files = write(folder / "rows", 300_000, seed)
@@ -221,6 +224,36 @@ def coverage(options, folder):
     header("call", "error at y0, a quantile, the mean", "coverage", "width")
     for call, runs in found.items():
         row(call, *summarised(np.mean(runs, axis=0)))
+
+
+def wide(options, folder):
+    """The calling process's peak memory on `ten_dim`, with the files read in two of its threads."""
+    from econml_cqc import CQCLearner, datasets
+
+    names, folder = [f"x{j}" for j in range(10)], options.keep or folder
+    folder.mkdir(exist_ok=True)
+    problem, files = datasets.make("ten_dim", POINTS, random_state=0), []
+    for k in range(max(options.threads) // WARM_UP_ROWS):
+        files.append(folder / f"ten_dim-{k:04}.parquet")
+        if not files[-1].exists():
+            X, untreated = problem.test_points(WARM_UP_ROWS, random_state=k + 1)
+            arm = np.random.default_rng([k, 1]).random(len(X)) < problem.propensity(X)
+            outcome = np.where(arm, problem.comparator(X, untreated), untreated)
+            frame = pd.DataFrame(X, columns=names).assign(y=outcome, t=arm)
+            frame.to_parquet(files[-1], use_dictionary=False)
+    passes, start = record_passes(), time.process_time()
+    learner = CQCLearner(random_state=0, n_jobs=2).fit_dataset(files, Y="y", T="t", X=names)
+    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    y0 = np.zeros(POINTS)
+    error = learner.comparator(problem.X, y0=y0) - problem.comparator(problem.X, y0=y0)
+    header("rows", "CPU time", "passes", "peak memory", "error at y0 = 0")
+    row(
+        *(f"{len(files) * WARM_UP_ROWS:,}", f"{seconds:.0f} s", len(passes)),
+        *(f"{peak * 1024 / 1e9:.2f} GB", f"{np.abs(error).mean():.4f}", *learner.warnings_),
+    )
+    header("pass", "time", "to each task", "from each task")
+    for name, _, seconds, *sizes in passes:
+        row(name, f"{seconds:.1f} s", *(f"{size / 1e3:,.0f} kB" for size in sizes))
 
 
 def nodes(options, folder):
@@ -262,11 +295,12 @@ def nodes(options, folder):
 
 
 def main():
-    parts = {"scale": scale, "coverage": coverage, "nodes": nodes}
+    parts = {"scale": scale, "coverage": coverage, "wide": wide, "nodes": nodes}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, default="scale")
     sizes = {"type": int, "nargs": "*", "help": f"multiples of {FILE_ROWS:,} rows"}
     parser.add_argument("--memory", default=[1_000_000, 5_000_000], **sizes)
+    parser.add_argument("--threads", default=[5_000_000], **sizes)
     parser.add_argument("--ray", default=[5_000_000, 20_000_000], **sizes)
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the files for reruns")
     parser.add_argument("--runs", type=int, default=40)

@@ -9,6 +9,11 @@ import pytest
 _PATIENCE = 400
 
 
+@pytest.fixture(autouse=True)
+def no_cluster(monkeypatch):
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+
+
 @pytest.fixture(scope="session")
 def on_ray(tmp_path_factory):
     """Calls a function where Ray runs. It is sent by value, so it may use no module's helpers."""

@@ -1,9 +1,7 @@
-"""`fit_dataset` on a real Ray. These share a file so that Ray starts once."""
+"""`fit_dataset` on Parquet files in local threads, beside `fit` and beside the truth."""
 
-import os
 import pickle
 import re
-import signal
 import subprocess
 import sys
 
@@ -15,7 +13,7 @@ import pytest
 from scipy.special import expit, ndtri
 from sklearn.linear_model import LogisticRegression
 
-from econml_cqc import CQCLearner
+from econml_cqc import CQCIV, CQCDiD, CQCEventStudy, CQCLearner
 from econml_cqc.statistics import StandardDeviation
 
 pytestmark = pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
@@ -24,6 +22,12 @@ LEVELS = [0.25, 0.5, 0.75]
 HYPOTHESES = ("no_effect", "pure_shift", "no_heterogeneity")
 SMOOTH = {"Y": "y", "T": "t", "X": ["a"], "W": ["w"]}
 POPULATION = {"Y": "y", "T": "t", "W": ["a", "w"]}
+DESIGNS = {
+    "unconfounded": (CQCLearner, {"Y": "y", "T": "t"}),
+    "censored": (CQCLearner, {"Y": "time", "T": "t", "event": "died"}),
+    "instrument": (CQCIV, {"Y": "y_of_takers", "T": "took", "Z": "offer"}),
+    "changes": (CQCDiD, {"Y": "y_of_period", "T": "t", "post": "after"}),
+}
 
 
 def true_effect(a, y0):
@@ -42,6 +46,16 @@ def simulate(n, seed=0):
     frame["arm"] = rng.integers(3, size=n // 20)[frame.user]
     shock, gain = rng.normal(0, 0.6, n // 20)[frame.user], 0.3 + 0.3 * (frame.region == "west")
     frame["spend"] = np.maximum(untreated + shock + frame.arm * gain, 0)
+    time, censoring = np.exp(frame.y / 2), rng.uniform(0, 6, n)
+    frame["time"], frame["died"] = np.minimum(time, censoring), time <= censoring
+    frame["offer"] = rng.random(n) < expit(0.4 * frame.w)
+    keenness = expit(untreated / 3 + rng.logistic(size=n))
+    frame["took"] = ((keenness > 0.88) | (keenness > 0.15) & frame.offer).astype(int)
+    frame["y_of_takers"] = untreated + frame.took * true_effect(frame.a, untreated)
+    frame["after"] = rng.random(n) < 0.5
+    before = frame.a + 0.7 * frame.w + rng.normal(size=n) * (0.8 - 0.2 * frame.t)
+    later = 1.2 * before + 0.5
+    frame["y_of_period"] = before.mask(frame.after, later + frame.t * true_effect(frame.a, later))
     return frame
 
 
@@ -52,18 +66,13 @@ def write(folder, *parts):
     return folder
 
 
-def in_memory(frame, columns, **settings):
+def in_memory(frame, columns, kind=CQCLearner, **settings):
     arguments = {argument: frame[name] for argument, name in columns.items()}
-    return CQCLearner(random_state=0, **settings).fit(**arguments)
+    return kind(random_state=0, **settings).fit(**arguments)
 
 
-@pytest.fixture
-def fit(on_ray):
-    def fit(source, columns, sample_rows=5000, **settings):
-        learner = CQCLearner(random_state=0, **settings)
-        return on_ray(lambda: learner.fit_dataset(source, **columns, sample_rows=sample_rows))
-
-    return fit
+def fit(source, columns, sample_rows=5000, kind=CQCLearner, **settings):
+    return kind(random_state=0, **settings).fit_dataset(source, **columns, sample_rows=sample_rows)
 
 
 @pytest.fixture(scope="module")
@@ -92,16 +101,139 @@ def of_everyone(learner, levels=LEVELS, **arms):
     ]
 
 
+def answers(learner, X):
+    queries = {}, {"quantile": [0.3, 0.6]}, {"y0": [0.8, 1.2]}
+    return pd.concat(learner.effect_table(x, **query) for x in (X, None) for query in queries)
+
+
+def assert_near(ours, theirs):
+    """Within two standard errors, with widths from 0.6 to 1.5 times theirs."""
+    ours, theirs = ours.reset_index(), theirs.reset_index()
+    assert (np.abs(ours.effect - theirs.effect) / theirs.stderr).max(skipna=False) < 2
+    widths = (ours.upper - ours.lower) / (theirs.upper - theirs.lower)
+    assert 0.6 < widths.min(skipna=False) <= widths.max() < 1.5
+
+
 # Agreement with `fit`.
 
 
-def test_a_source_within_the_sample_is_fitted_as_in_memory(fit, few, tmp_path):
-    columns = SMOOTH | {"sample_weight": "weight", "groups": "user"}
-    ours = fit(write(tmp_path, few[:5000], few[5000:]), columns, "auto")
-    tables = (
-        e.effect_table(few[["a"]][:5], quantile=LEVELS) for e in (ours, in_memory(few, columns))
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_source_within_the_sample_is_fitted_as_in_memory(design, rows, tmp_path):
+    kind, columns = DESIGNS[design]
+    columns, frame = SMOOTH | columns | {"sample_weight": "weight", "groups": "user"}, rows[:1500]
+    frame = frame.assign(weight=frame.weight.where(frame.index % 50 > 0, 0))
+    source = write(tmp_path, frame[:500], frame[500:])
+    ours = fit(source, columns, "auto", kind, mc_iters=None)
+    theirs, X = in_memory(frame, columns, kind, mc_iters=None), frame[["a"]][:3]
+    pd.testing.assert_frame_equal(answers(ours, X), answers(theirs, X), rtol=1e-9)
+    assert str(ours.summary()) == str(theirs.summary())
+
+
+@pytest.mark.parametrize(
+    ("covariates", "settings"),
+    [
+        pytest.param({}, {}, id="smooth"),
+        *(
+            pytest.param(covariates, settings, id=name, marks=pytest.mark.study)
+            for name, covariates, settings in (
+                ("cells", {"X": ["region"], "W": ["a", "w"], "sample_weight": "weight"}, {}),
+                ("cells alone", {"X": ["region"], "W": None}, {}),
+                ("clusters", {"groups": "user"}, {}),
+                ("linear", {"groups": "user"}, {"model_final": "linear"}),
+            )
+        ),
+    ],
+)
+@pytest.mark.parametrize("design", DESIGNS)
+def test_every_design_agrees_from_a_sample_of_an_eighth(
+    design, covariates, settings, rows, tmp_path
+):
+    kind, columns = DESIGNS[design]
+    columns = {k: name for k, name in (SMOOTH | columns | covariates).items() if name}
+    # Sorted, so that a batch lacks an arm, a period or an offer.
+    frame = rows[:40_000].sort_values([columns["T"], "after", "offer"], ignore_index=True)
+    frame.to_parquet(tmp_path / "rows", row_group_size=10_000)
+    ours = fit(tmp_path / "rows", columns, kind=kind, **settings)
+    theirs = in_memory(frame, columns, kind, **settings)
+    X = pd.DataFrame({"a": [0.2, 0.5, 0.8], "region": ["east", "north", "west"]})[columns["X"]]
+    assert_near(answers(ours, X), answers(theirs, X))
+    np.testing.assert_array_equal(ours.diagnostics_.arm_sizes, theirs.diagnostics_.arm_sizes)
+    pd.testing.assert_series_equal(ours.balance_table().before, theirs.balance_table().before)
+    if design == "censored":
+        assert ours.horizon_ == pytest.approx(theirs.horizon_, rel=2e-3)
+    if design == "instrument":
+        assert ours.complier_share_ == pytest.approx(theirs.complier_share_, abs=0.003)
+        assert ours.first_stage_f_ == pytest.approx(theirs.first_stage_f_, rel=0.15)
+    if design == "changes":
+        (sizes,) = re.findall("Groups, control first.*", str(theirs.summary()))
+        assert sizes in str(ours.summary())
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.study) for k in (1, 2, 3))]
+)
+def test_the_mean_among_the_treated_stays_near_the_truth(seed, tmp_path):
+    rng, n = np.random.default_rng(seed), 20_000
+    frame = pd.DataFrame({"a": rng.random(n)})
+    frame["t"] = (rng.random(n) < expit(2 * frame.a - 1)).astype(int)
+    frame["y"] = frame.a + frame.t + rng.normal(size=n)
+    columns, X = {"Y": "y", "T": "t", "X": ["a"]}, [[0.02], [0.5], [0.98]]
+    ours = fit(write(tmp_path, frame), columns, population="treated").effect_table(X)
+    theirs = in_memory(frame, columns, population="treated").effect_table(X)
+    assert (np.abs(ours.effect - theirs.effect) < 2 * theirs.stderr).all()
+    assert (np.abs(ours.effect - 1) < 3 * ours.stderr).all()
+    assert (ours.stderr / theirs.stderr).between(0.6, 1.5).all()
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("covariates", [{}, {"X": ["a"]}], ids=["everyone", "by x"])
+def test_an_event_study_agrees_from_a_sample_of_an_eighth(covariates, tmp_path):
+    rng, unit = np.random.default_rng(0), np.tile(np.arange(10_000), 4)
+    frame = pd.DataFrame({"unit": unit, "year": np.repeat([2001, 2002, 2003, 2004], 10_000)})
+    frame["a"], frame["first"] = (
+        rng.random(10_000)[unit],
+        rng.choice([2003, 2004, np.nan], 10_000)[unit],
     )
-    pd.testing.assert_frame_equal(*tables, rtol=1e-6)
+    spread = np.where(frame["first"].isna(), 1, 0.7)
+    level = frame.a + spread * (rng.normal(size=10_000)[unit] + rng.normal(size=len(unit)))
+    frame["y"] = level + (frame.year - 2001) / 4 + (frame.year >= frame["first"]) * frame.a
+    columns = {"Y": "y", "cohort": "first", "time": "year", "groups": "unit"} | covariates
+    ours = fit(write(tmp_path, frame), columns, kind=CQCEventStudy)
+    theirs, X = in_memory(frame, columns, CQCEventStudy), [[0.5]] if covariates else None
+    assert_near(answers(ours, X), answers(theirs, X))
+    first, second = (learner.event_table(quantile=0.5) for learner in (ours, theirs))
+    assert_near(first[second.stderr > 0], second[second.stderr > 0])
+
+
+@pytest.mark.parametrize("share", [1e-4, 0.3])
+def test_missing_outcomes_are_adjusted_for_however_rare(share, rows, tmp_path):
+    frame = rows[:20_000]
+    lost = np.random.default_rng(1).random(len(frame)) < 2 * share * expit(frame.w)
+    frame = frame.assign(y=frame.y.mask(lost | (frame.index == 7)))
+    ours = fit(write(tmp_path, frame), POPULATION, missing_outcomes="at_random")
+    theirs = in_memory(frame, POPULATION, missing_outcomes="at_random")
+    assert_near(answers(ours, None), answers(theirs, None))
+
+
+def test_no_row_is_scored_by_a_model_that_saw_its_cluster(few, tmp_path):
+    scored = []
+
+    class Remembers(LogisticRegression):
+        def fit(self, X, y, sample_weight=None):
+            self.clusters_ = set(np.ravel(X))
+            return super().fit(X, y, sample_weight)
+
+        def predict_proba(self, X):
+            scored.append((len(X), len(self.clusters_ & set(np.ravel(X)))))
+            return super().predict_proba(X)
+
+    frame = few.assign(w=few.user / 1000)
+    columns = {"Y": "y", "T": "t", "W": ["w"], "groups": "user"}
+    fit(write(tmp_path, frame), columns, model_propensity=Remembers())
+    # A model that has just been fitted is tried on two of its own rows.
+    n_rows, n_seen = np.sum([call for call in scored if call[0] > 2], axis=0)
+    assert n_rows > len(frame)
+    assert n_seen == 0
 
 
 @pytest.mark.study
@@ -114,7 +246,7 @@ def test_a_source_within_the_sample_is_fitted_as_in_memory(fit, few, tmp_path):
     ],
     ids=["weights", "the treated", "clusters, ties and three arms"],
 )
-def test_a_smooth_fit_agrees_beyond_the_sample(fit, rows, columns, settings, tmp_path):
+def test_a_smooth_fit_agrees_beyond_the_sample(rows, columns, settings, tmp_path):
     source = write(tmp_path, rows[:25_000], rows[25_000:])
     ours, theirs = fit(source, columns, 12_000, **settings), in_memory(rows, columns, **settings)
     X, upper = rows[columns["X"]][:15], np.linspace(0.6, 0.9, 7)
@@ -129,7 +261,7 @@ def test_a_smooth_fit_agrees_beyond_the_sample(fit, rows, columns, settings, tmp
 
 
 @pytest.mark.study
-def test_cells_agree_with_weights_clusters_ties_and_three_arms(fit, rows, tmp_path):
+def test_cells_agree_with_weights_clusters_ties_and_three_arms(rows, tmp_path):
     columns = {"Y": "spend", "T": "arm", "X": ["region"], "W": ["w"]}
     columns |= {"sample_weight": "weight", "groups": "user"}
     # Every cluster is spread over the files.
@@ -157,7 +289,7 @@ def test_cells_agree_with_weights_clusters_ties_and_three_arms(fit, rows, tmp_pa
     assert ours.diagnostics_.n_groups == rows.user.nunique()
 
 
-def test_tests_tell_what_is_there_from_what_is_not(fit, rows, tmp_path):
+def test_tests_tell_what_is_there_from_what_is_not(rows, tmp_path):
     shifted = rows.assign(y=rows.a + rows.w + rows.t / 4 + ndtri(rows.weight.rank() / 60_001))
     learner = fit(write(tmp_path, shifted), SMOOTH)
     assert [learner.test_hypothesis(name).pvalue < 0.05 for name in HYPOTHESES] == [1, 0, 0]
@@ -166,7 +298,7 @@ def test_tests_tell_what_is_there_from_what_is_not(fit, rows, tmp_path):
 
 
 @pytest.mark.study
-def test_every_row_counts_with_a_hundred_times_the_sample(fit, tmp_path):
+def test_every_row_counts_with_a_hundred_times_the_sample(tmp_path):
     frame = simulate(500_000, seed=1)[["y", "t", "a", "w"]]
     learner = fit(write(tmp_path, frame[frame.t == 1], frame[frame.t == 0]), SMOOTH)
     rng = np.random.default_rng(0)
@@ -185,56 +317,35 @@ def test_every_row_counts_with_a_hundred_times_the_sample(fit, tmp_path):
 # Workers.
 
 
-def test_neither_the_number_of_workers_nor_a_killed_one_changes_anything(on_ray, tmp_path):
-    frame, log, killed = simulate(140_000), tmp_path / "log", tmp_path / "killed"
-    source = write(tmp_path / "rows", frame[:70_000], frame[70_000:135_000], frame[135_000:])
-
-    class Watched(LogisticRegression):
-        def predict_proba(self, X):
-            import ray
-
-            if ray.get_runtime_context().worker.mode == ray.WORKER_MODE:
-                with log.open("a") as lines:
-                    print(os.getpid(), file=lines)
-                # By then a pass is under way, and has summed some batches.
-                if not killed.exists() and len(log.read_text().split()) > 8:
-                    killed.touch()
-                    os.kill(os.getpid(), signal.SIGKILL)
-            return super().predict_proba(X)
-
-    def answers(cpus_for_a_task):
-        options = {"num_cpus": cpus_for_a_task}
-        learner = CQCLearner(
-            model_propensity=Watched(), random_state=0, ray_remote_func_options=options
-        ).fit_dataset(source, **SMOOTH, groups="user", sample_rows=5000)
-        intervals = learner.effect_interval([[0.2], [0.7]], quantile=0.8)
-        return np.r_[np.ravel(intervals), learner.effect([[0.2]]), learner.ate_stderr_]
-
-    two_at_once = on_ray(lambda: answers(1))
-    assert killed.exists()
-    assert len(set(log.read_text().split())) >= 2
-    np.testing.assert_array_equal(on_ray(lambda: answers(2)), two_at_once)
+def test_the_number_of_threads_changes_nothing(tmp_path):
+    frame = simulate(70_000)[["y", "t", "a", "w"]]
+    source, X = write(tmp_path, frame[:66_000], frame[66_000:]), [[0.2]]
+    one, two = (answers(fit(source, SMOOTH, n_jobs=n_jobs), X) for n_jobs in (1, 2))
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
 
 
-def test_progress_shows_under_verbose(on_ray, few, tmp_path):
+def test_progress_shows_under_verbose(few, tmp_path, capsys):
     source = write(tmp_path, few)
+    fit(source, SMOOTH, verbose=1)
+    assert re.search("(?s)Checking.*Sampling.*Newton step.*Intervals", capsys.readouterr().err)
+    fit(source, POPULATION)
+    assert "%|" not in capsys.readouterr().err
 
-    def shown(verbose):
-        import contextlib
-        import io
 
-        with contextlib.redirect_stderr(io.StringIO()) as stream:
-            CQCLearner(verbose=verbose).fit_dataset(source, Y="y", T="t", sample_rows=5000)
-        return stream.getvalue()
-
-    assert re.search("(?s)Checking.*Sampling.*Newton step 1.*Intervals", on_ray(lambda: shown(1)))
-    assert "%|" not in on_ray(lambda: shown(0))
+def test_files_are_fitted_where_ray_is_not_installed(few, monkeypatch, tmp_path):
+    for module in ("ray", "ray.data"):
+        monkeypatch.setitem(sys.modules, module, None)
+    learner = fit(write(tmp_path, few), POPULATION)
+    assert abs(learner.ate_[0] - 0.4) < 3 * learner.ate_stderr_[0]
+    monkeypatch.setenv("RAY_ADDRESS", "auto")
+    with pytest.raises(ImportError, match="RAY_ADDRESS is 'auto', but Ray could not be imported"):
+        fit(tmp_path, POPULATION)
 
 
 # The fitted learner.
 
 
-def test_the_fit_opens_and_answers_without_ray(fit, few, tmp_path):
+def test_the_fit_opens_and_answers_without_ray(few, tmp_path):
     learner = fit(write(tmp_path / "rows", few), SMOOTH)
     (tmp_path / "fit").write_bytes(pickle.dumps(learner))
     script = (
@@ -248,22 +359,19 @@ def test_the_fit_opens_and_answers_without_ray(fit, few, tmp_path):
     assert float(done.stdout) == pytest.approx(learner.effect_interval([[0.5]], quantile=0.9)[1][0])
 
 
-def test_a_failed_call_leaves_the_earlier_fit(on_ray, few, tmp_path):
-    learner, source = in_memory(few[:1000], SMOOTH), write(tmp_path, few, few.assign(w=np.nan))
-
-    def after_failing():
-        with pytest.raises(ValueError, match="missing"):
-            learner.fit_dataset(source, **SMOOTH)
-        return learner
-
-    assert str(on_ray(after_failing).summary()) == str(learner.summary())
+def test_a_failed_call_leaves_the_earlier_fit(few, tmp_path):
+    learner = in_memory(few[:1000], POPULATION)
+    summary = str(learner.summary())
+    with pytest.raises(ValueError, match="missing"):
+        learner.fit_dataset(write(tmp_path, few, few.assign(w=np.nan)), **SMOOTH)
+    assert str(learner.summary()) == summary
 
 
 # Files as they are found.
 
 
 @pytest.mark.study
-def test_the_layout_of_the_files_hardly_matters(fit, on_ray, few, tmp_path):
+def test_the_layout_of_the_files_hardly_matters(few, tmp_path):
     columns = POPULATION | {"W": ["a", "w", "region"], "groups": "user"}
     by_date = few.sort_values("a")
     uneven = write(tmp_path / "uneven", by_date[:3], few[:0], by_date[3:11_000], by_date[11_000:])
@@ -273,15 +381,9 @@ def test_the_layout_of_the_files_hardly_matters(fit, on_ray, few, tmp_path):
     by_arm = few[few.t == 1], few[few.t == 0].astype({"user": float, "region": "category"})
     listed = sorted(write(tmp_path / "by arm", *by_arm).iterdir())
 
-    def from_dataset():
-        import ray.data
-
-        dataset = ray.data.from_pandas([by_date[:7000], by_date[7000:]])
-        return CQCLearner(random_state=0).fit_dataset(dataset, **columns, sample_rows=5000)
-
     theirs = in_memory(few, columns)
     learners = [fit(source, columns) for source in (uneven, tmp_path / "hive", listed)]
-    for learner in (*learners, on_ray(from_dataset)):
+    for learner in learners:
         assert_agree(of_everyone(learner), of_everyone(theirs))
         np.testing.assert_array_equal(learner.diagnostics_.arm_sizes, np.bincount(few.t))
         assert learner.diagnostics_.n_groups == few.user.nunique()
@@ -289,7 +391,7 @@ def test_the_layout_of_the_files_hardly_matters(fit, on_ray, few, tmp_path):
 
 
 @pytest.mark.study
-def test_levels_too_rare_for_a_plain_sample_are_kept(fit, rows, tmp_path):
+def test_levels_too_rare_for_a_plain_sample_are_kept(rows, tmp_path):
     frame = rows.assign(channel="web")
     frame.loc[59_600:, "region"], frame.loc[777, "channel"] = "island", "fax"
     frame.loc[778, "a"] = np.nan
@@ -300,12 +402,62 @@ def test_levels_too_rare_for_a_plain_sample_are_kept(fit, rows, tmp_path):
     assert {"channel_fax", "a_missing"} <= set(ours.balance_table().index)
 
 
-def test_ordered_arms_keep_their_control_and_a_blank_file_is_reported(fit, few, tmp_path):
+def test_ordered_arms_keep_their_control_and_a_blank_file_is_reported(few, tmp_path):
     frame = few.assign(t=pd.Categorical.from_codes(few.t, ["placebo", "drug"], ordered=True))
     (write(tmp_path, frame[few.t == 1], frame[few.t == 0]) / "2.parquet").touch()
     learner = fit(tmp_path, POPULATION)
     assert learner.arms_ == ("placebo", "drug")
     assert re.fullmatch(r"source has files of 0 bytes.*2\.parquet.*", "".join(learner.warnings_))
+
+
+@pytest.mark.parametrize(
+    ("levels", "options"),
+    [
+        (["placebo", "drug"], {"use_dictionary": False}),
+        (["placebo", "drug"], {"partition_cols": ["t"]}),
+        ([1, 0], {}),
+        ([10.5, 2.5], {"partition_cols": ["t"]}),
+    ],
+)
+def test_an_order_that_the_files_lost_is_reported(levels, options, few, tmp_path):
+    frame = few[:400].assign(t=pd.Categorical.from_codes(few.t[:400], levels, ordered=True))
+    frame.to_parquet(tmp_path / "rows", **options)
+    columns = {"Y": "y", "T": "t"}
+    warning = fit(tmp_path / "rows", columns).warnings_[0]
+    assert re.search(f"does not keep the order.* so {levels[1]!r} is the control", warning)
+    told = fit(tmp_path / "rows", columns, categories=levels)
+    assert told.warnings_ == ()
+    assert told.ate_ == pytest.approx(in_memory(frame, columns).ate_)
+
+
+def test_one_file_that_keeps_the_order_settles_it(few, tmp_path):
+    frame = few[:400].assign(t=pd.Categorical.from_codes(few.t[:400], ["old", "new"], True))
+    frame.sort_values("t", ascending=False).to_parquet(tmp_path / "0.pq", use_dictionary=False)
+    frame.to_parquet(tmp_path / "1.pq")
+    learner = fit(tmp_path, {"Y": "y", "T": "t"})
+    assert (learner.arms_, learner.warnings_) == (("old", "new"), ())
+
+
+def test_a_lost_order_of_the_periods_is_reported(few, tmp_path):
+    periods = pd.Categorical.from_codes(few.after[:800].astype(int), [12, 1], ordered=True)
+    source = write(tmp_path, few[:800].assign(after=periods))
+    learner = fit(source, DESIGNS["changes"][1], kind=CQCDiD)
+    assert re.match("post column 'after' was written as an ordered.* 1, 12", learner.warnings_[0])
+
+
+def test_types_that_parquet_changes_are_read_as_they_were_meant(few, tmp_path):
+    frame = few[:900].assign(shop=pd.Categorical(few.user[:900] % 3), y=few.y.round(1))
+    frame = frame.assign(weight=frame.weight.where(frame.index > 5, 0))
+    table = pa.Table.from_pandas(frame)
+    for k, (column, type_) in enumerate((("region", pa.string_view()), ("y", pa.float32()))):
+        part = table[450 * k : 450 * (k + 1)]
+        part = part.drop_columns(column).append_column(column, part[column].cast(type_))
+        pq.write_table(part, tmp_path / f"{k}.parquet")
+    (tmp_path / "README").write_text("Two halves.")
+    columns = {"Y": "y", "T": "t", "X": ["shop"], "W": ["region"], "sample_weight": "weight"}
+    ours, theirs = fit(tmp_path, columns, mc_iters=1), in_memory(frame, columns, mc_iters=1)
+    pd.testing.assert_frame_equal(*(answers(e, {"shop": [0, 2]}) for e in (ours, theirs)))
+    pd.testing.assert_frame_equal(ours.balance_table(), theirs.balance_table())
 
 
 def with_gap(column):
@@ -316,8 +468,7 @@ def with_gap(column):
     ("spoil", "message"),
     [
         (lambda frame: frame.drop(columns="w"), "W names the column 'w', which FILE lacks"),
-        (lambda frame: frame.astype({"a": str}), "X column 'a' holds double .* text in FILE"),
-        (lambda frame: frame.astype({"y": "float32"}), "Y column 'y' .* float in FILE"),
+        (lambda frame: frame.astype({"a": str}), "X column 'a' holds numbers .* text in FILE"),
         (lambda frame: frame.assign(y=np.inf), "Y column 'y', .*FILE, has 100 infinite"),
         (lambda frame: frame.assign(weight=-1.0), "column 'weight', .*FILE, has negative"),
         *(
@@ -326,53 +477,8 @@ def with_gap(column):
         ),
     ],
 )
-def test_a_fault_in_a_column_names_it_and_the_file(fit, few, spoil, message, tmp_path):
+def test_a_fault_in_a_column_names_it_and_the_file(few, spoil, message, tmp_path):
     columns = SMOOTH | {"W": ["w", "region"], "sample_weight": "weight", "groups": "user"}
     write(tmp_path, few, spoil(few[:100]))
     with pytest.raises(ValueError, match=message.replace("FILE", r"\S*/1\.parquet")):
         fit(tmp_path, columns)
-
-
-def test_a_corrupt_file_is_named(fit, few, tmp_path):
-    path = write(tmp_path, few, few) / "1.parquet"
-    whole, start = path.read_bytes(), pq.read_metadata(path).row_group(0).column(1).data_page_offset
-    for content, subject in (
-        (whole[: len(whole) // 2], ""),
-        (few.to_csv().encode(), ""),
-        (whole[:start] + b"\xff" * 100 + whole[start + 100 :], "The column 'w' of "),
-    ):
-        path.write_bytes(content)
-        with pytest.raises(ValueError, match=rf"^{subject}\S*/1\.parquet cannot be read"):
-            fit(tmp_path, SMOOTH)
-
-
-def test_a_source_that_would_give_the_wrong_rows_is_refused(fit, few, tmp_path):
-    folder = write(tmp_path / "rows", few)
-    doubled = pa.Table.from_pandas(few).append_column("w", pa.array(few.a))
-    pq.write_table(doubled, tmp_path / "doubled.parquet")
-    (write(tmp_path / "delta", few) / "_delta_log").mkdir()
-    for source, message in (
-        ([folder, folder / "0.parquet"], r"0\.parquet twice"),
-        (tmp_path / "doubled.parquet", r"doubled\.parquet has 2 columns named 'w'"),
-        (tmp_path / "delta", "Delta Lake table"),
-        (write(tmp_path / "empty", few[:0]), "source has no rows"),
-        (few, "source is a DataFrame"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            fit(source, SMOOTH)
-    with pytest.raises(FileNotFoundError, match="absent"):
-        fit(tmp_path / "absent", SMOOTH)
-
-
-def test_a_fault_in_a_dataset_names_the_column(on_ray, few):
-    def fit_blocks(*blocks):
-        import ray.data
-
-        CQCLearner().fit_dataset(ray.data.from_pandas(list(blocks)), **SMOOTH)
-
-    with pytest.raises(ValueError, match="W names the column 'w', which the dataset lacks"):
-        on_ray(lambda: fit_blocks(few.drop(columns="w")))
-    with pytest.raises(ValueError, match=r"were read \(KeyError: .*\bw\b"):
-        on_ray(lambda: fit_blocks(few, few.drop(columns="w")))
-    with pytest.raises(ValueError, match="W column 'w', .*block 1 of the dataset, has .* missing"):
-        on_ray(lambda: fit_blocks(few, few.assign(w=np.nan)))

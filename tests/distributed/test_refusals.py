@@ -1,4 +1,4 @@
-"""What `fit_dataset` cannot do is refused before a file is read or Ray is started."""
+"""What `fit_dataset` cannot do is refused before a file is read."""
 
 import sys
 
@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from sklearn.model_selection import KFold
 
-from econml_cqc import CQCLearner
+from econml_cqc import CQCIV, CQCLearner
 
 COLUMNS = {"Y": "y", "T": "t", "X": ["a"]}
 
@@ -14,16 +14,14 @@ COLUMNS = {"Y": "y", "T": "t", "X": ["a"]}
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("model_final", "linear"),
-        ("model_final", ["auto", "spline"]),
+        ("model_final", "boosting"),
+        ("model_final", ["auto", "mlp"]),
         ("solver", "adam"),
-        ("penalty", 0.1),
         ("y0_sampler", "uniform"),
         ("cv", 1),
         ("cv", KFold(2)),
         ("fold_agg", "average"),
         ("mc_iters", 2),
-        ("horizon", 365),
     ],
     ids=str,
 )
@@ -47,7 +45,16 @@ def test_an_argument_is_refused(arguments, message, tmp_path):
         CQCLearner().fit_dataset(tmp_path / "absent", **COLUMNS | arguments)
 
 
-def test_without_ray_the_error_says_how_to_install_it(monkeypatch, tmp_path):
-    monkeypatch.setitem(sys.modules, "ray", None)
-    with pytest.raises(ImportError, match="pip install"):
+def test_a_design_takes_its_own_columns_and_no_others(tmp_path):
+    with pytest.raises(ValueError, match="horizon=365 is for censored times"):
+        CQCLearner(horizon=365).fit_dataset(tmp_path / "absent", **COLUMNS)
+    with pytest.raises(TypeError, match="got the unexpected argument Z"):
+        CQCLearner().fit_dataset(tmp_path / "absent", **COLUMNS, Z="offer")
+    with pytest.raises(TypeError, match="needs the argument Z"):
+        CQCIV().fit_dataset(tmp_path / "absent", **COLUMNS)
+
+
+def test_without_arrow_the_error_says_how_to_install_it(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(ImportError, match="pip install pyarrow"):
         CQCLearner().fit_dataset(tmp_path / "absent", **COLUMNS)

@@ -4,6 +4,7 @@ import pickle
 import re
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import pytest
 from scipy.special import expit, ndtri
 from sklearn.linear_model import LogisticRegression
 
-from econml_cqc import CQCIV, CQCDiD, CQCEventStudy, CQCLearner
+from econml_cqc import CQCIV, CQCDiD, CQCDose, CQCEventStudy, CQCLearner, CQCShift
 from econml_cqc.statistics import StandardDeviation
 
 pytestmark = pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
@@ -213,6 +214,18 @@ def test_missing_outcomes_are_adjusted_for_however_rare(share, rows, tmp_path):
     ours = fit(write(tmp_path, frame), POPULATION, missing_outcomes="at_random")
     theirs = in_memory(frame, POPULATION, missing_outcomes="at_random")
     assert_near(answers(ours, None), answers(theirs, None))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("kind", [CQCDose, partial(CQCShift, shift=0.5)], ids=["dose", "shift"])
+def test_doses_agree_from_a_sample_of_an_eighth(kind, rows, tmp_path):
+    frame = rows[:40_000].assign(t=rows.w / 2 + np.log(rows.weight) / 0.4)
+    frame["y"] += frame.t * frame.a
+    ours, theirs = fit(write(tmp_path, frame), SMOOTH, kind=kind), in_memory(frame, SMOOTH, kind)
+    first, second = (answers(learner, [[0.3], [0.7]]).reset_index() for learner in (ours, theirs))
+    # Widths are not held: they rest on the largest density ratios, which the sample's models set.
+    assert (np.abs(first.effect - second.effect) < 2 * second.stderr).all()
+    np.testing.assert_array_equal(ours.diagnostics_.arm_sizes, theirs.diagnostics_.arm_sizes)
 
 
 def test_no_row_is_scored_by_a_model_that_saw_its_cluster(few, tmp_path):

@@ -16,7 +16,9 @@ class CQCDiD(TieBounds, BaseCQC):
     are not listed here, are those of `CQCLearner`.
 
     Args:
-        model_propensity: The model of P(T | X, W). That of the period is always the default one.
+        model_propensity: The model of P(T | X, W).
+        model_period: The model of P(post | T, X, W), in any form that `model_propensity` takes. A
+            copy is fitted in each group.
         model_distribution: The model of the outcome. A copy is fitted in each of the four cells.
         min_propensity: `"auto"`, or the floor for the chance of a cell that holds half the rows.
 
@@ -32,6 +34,7 @@ class CQCDiD(TieBounds, BaseCQC):
     """
 
     _fixed = {"gradient": "dr", "weighting": None, "population": "treated"}
+    model_period: Any = "auto"  # for fits that were stored before it was an argument
 
     _design = ChangesInChanges()
 
@@ -39,6 +42,7 @@ class CQCDiD(TieBounds, BaseCQC):
         self,
         *,
         model_propensity: Any = "auto",
+        model_period: Any = "auto",
         model_distribution: Any = "auto",
         model_final: Any = "auto",
         featurizer: Any = None,
@@ -62,6 +66,7 @@ class CQCDiD(TieBounds, BaseCQC):
         verbose: int = 0,
     ) -> None:
         self.model_propensity = model_propensity
+        self.model_period = model_period
         self.model_distribution = model_distribution
         self.model_final = model_final
         self.featurizer = featurizer

@@ -64,7 +64,7 @@ class CensoredSample(Sample):
     line: np.ndarray
     """(n, knots): R less its jump, in the row's own arm."""
     rarely_followed: np.ndarray
-    """(n,): the chance of living on to a time at which few such rows are still followed."""
+    """(n,): the chance of an event at a time when few such rows are still followed."""
     _stored_marker = "event"
 
 
@@ -231,7 +231,7 @@ def _assemble(
         own = np.choose(arm[:, None], survival)
         followed = grid.uncensored(censoring[rows])
         parts = residuals.on_grid(grid, time[rows], event[rows], own, np.maximum(followed, floor))
-        rare = np.max(np.c_[np.ones(len(own)), own[:, :-1]] * (followed < _RARELY_FOLLOWED), axis=1)
+        rare = np.sum(-np.diff(own, prepend=1) * (followed < _RARELY_FOLLOWED), axis=1)
         by_arm = [_completed(grid, *pair) for pair in zip(survival, scales, strict=True)]
         return [*parts, rare, *(array for arrays in by_arm for array in arrays)]
 
@@ -280,12 +280,16 @@ def _heavy_weights(sample: CensoredSample) -> tuple[str, ...]:
     share = np.average(sample.rarely_followed, weights=weight)
     if share < _RARELY_FOLLOWED_SHARE:
         return ()
-    events = weight * sample.jump
+    events, largest = weight * sample.jump, sample.jump.max()
+    is_heavy = bool(largest * _RARELY_FOLLOWED > 1)
+    weights = (
+        f" The largest weight is {largest:.3g}, and the {np.count_nonzero(events):,} events are "
+        f"worth {effective_size(events):,.0f}."
+    )
     return (
-        f"Heavy censoring weights: {share:.1%} of the rows are expected to live on to a time at "
-        f"which fewer than {_RARELY_FOLLOWED:.0%} of such rows are still followed. The largest "
-        f"weight is {sample.jump.max():.3g}, and the {np.count_nonzero(events):,} events are worth "
-        f"{effective_size(events):,.0f}. Late times then rest on the model of the time. Pass a "
-        f"horizon earlier than {sample.grid.horizon:.6g}, or leave out those who are followed "
-        "briefly.",
+        f"{'Heavy censoring weights' if is_heavy else 'Short follow-up'}: {share:.1%} of the rows "
+        f"are expected to have their event at a time when fewer than {_RARELY_FOLLOWED:.0%} of "
+        f"such rows are still followed.{weights * is_heavy} Late times then rest on the model of "
+        f"the time. Pass a horizon earlier than {sample.grid.horizon:.6g}, or leave out those who "
+        "are followed briefly.",
     )

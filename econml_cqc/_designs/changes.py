@@ -100,7 +100,7 @@ class ChangesInChanges(Design):
             _cells(data),
             np.arange(4),
             scales,
-            (options.propensity, "auto"),
+            (options.propensity, options.period),
             (data.arms, ()),
             ("the group", "the period"),
         )

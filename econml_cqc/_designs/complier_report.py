@@ -12,7 +12,7 @@ from econml_cqc._designs.two_by_two import total_stderr
 from econml_cqc._inputs import Schema
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.budget import SUMMARY_ROWS
-from econml_cqc._numeric.arrays import effective_size, spaced_rows
+from econml_cqc._numeric.arrays import spaced_rows
 from econml_cqc._scores.moments import cluster_totals
 
 WEAK_F = 23.1
@@ -120,15 +120,10 @@ def _thin(sample: Any, weight: np.ndarray) -> str | None:
     share = np.average((chance < limits).any(axis=1), weights=weight)
     if share < _THIN_SHARE:
         return None
-    sizes = [
-        effective_size(weight * (sample.instrument == k) / np.maximum(chance[:, k], 1e-12))
-        for k in (0, 1)
-    ]
     return (
         f"Poor overlap: {share:.1%} of the population has less than a {limits.max():.2g} chance of "
-        f"one value of Z, and its weighted values are worth {sizes[0]:,.0f} and {sizes[1]:,.0f} "
-        "rows. Effects for such rows are extrapolated by the models. Restrict the data to where "
-        "both occur."
+        "one value of Z. Effects for such rows are extrapolated by the models. Restrict the data "
+        "to where both occur."
     )
 
 

@@ -79,6 +79,8 @@ class Options:
     interval_basis: Any = "auto"
     missingness: Any = None
     """The setting of `model_missing`; None if missing outcomes are refused."""
+    period: Any = "auto"
+    """The setting of `model_period`."""
 
     @property
     def store(self) -> RowStore:
@@ -131,6 +133,7 @@ def resolve(params: dict[str, Any], censored: bool = False) -> Options:
         candidates=finals if len(finals) > 1 else (),
         interval_basis=_interval_basis(params["interval_basis"]),
         missingness=_missingness(params),
+        period=classifier_setting(params.get("model_period", "auto"), "model_period"),
     )
 
 

@@ -213,7 +213,9 @@ class PairEstimate:
 
     def finish(self, plan: ScoreSums, sums: Totals) -> None:
         shared, sample = self.shared, self.shared.rows.sample
-        noise = float(np.hypot(1, sample.seed_noise))
+        # Where the cells' own distributions give every answer, the folds play no part.
+        is_empirical = self.alike and shared.rows.is_whole and not self.surface
+        noise = 1.0 if is_empirical else float(np.hypot(1, sample.seed_noise))
         by_cell: dict[int, Any] = {-1: slice(None)} | self.members
         limits = {code: self._limits(by_cell[code]) for code in plan.cells.knots}
         cells, everyone = plan.cells.finish(sums["cells"], limits, noise, shared.with_errors)

@@ -161,7 +161,7 @@ def test_a_cell_that_is_followed_briefly_stops_at_its_own_end():
     late = x > 0.5
     data["event"] &= ~late | (data["Y"] < 1)
     data["Y"] = np.where(late, np.minimum(data["Y"], 1), data["Y"])
-    with pytest.warns(CQCWarning, match=r"Heavy censoring weights: \d+\.\d%"):
+    with pytest.warns(CQCWarning, match=r"Short follow-up: \d+\.\d%"):
         learner = CQCLearner(horizon=2, random_state=0).fit(**data | {"W": None}, X=late)
     for asked in ({"quantile": 0.4}, {}):
         with pytest.warns(CQCWarning, match="follow-up ends at 1"):

@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pytest
 from scipy.special import expit
+from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from econml_cqc import CQCLearner, datasets
+from econml_cqc import CQCDiD, CQCLearner, datasets
 from econml_cqc._designs import seed_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
@@ -63,3 +64,32 @@ def test_the_overlap_warning_has_the_summary_s_sizes():
     text = text_of(learner.fit(data.Y, data.T, X=data.X).summary())
     treated, untreated = re.search(r"1 \((\d+) rows\) against 0 \((\d+) rows\)", text).groups()
     assert f"worth {untreated} and {treated} rows" in text
+
+
+def test_cells_that_use_no_nuisance_get_no_noise():
+    rng = np.random.default_rng(0)
+    X, T = rng.integers(2, size=(2, 200))
+    Y = X + T + rng.normal(size=200)
+    errors = [
+        CQCLearner(mc_iters=repeats, random_state=0).fit(Y, T, X=X).effect_table([[0]]).stderr[0]
+        for repeats in (None, "auto")
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-9)
+
+
+def test_follow_up_that_ends_just_before_the_horizon_is_no_cause_for_a_warning():
+    rng = np.random.default_rng(0)
+    late, T = rng.integers(2, size=(2, 2000))
+    time, end = rng.exponential(20 + 20 * late), np.where(late, 7.5, 10)
+    learner = CQCLearner(horizon=8, random_state=0)
+    assert not learner.fit(np.minimum(time, end), T, event=time <= end, W=late).warnings_
+
+
+def test_the_period_s_model_can_be_the_user_s_own():
+    rng = np.random.default_rng(0)
+    W, T = rng.normal(size=600), rng.integers(2, size=600)
+    rows = {"Y": rng.normal(size=600), "T": T, "post": rng.random(600) < expit(W), "W": W}
+    learner = CQCDiD(model_period=DummyClassifier(), mc_iters=None, random_state=0).fit(**rows)
+    assert "DummyClassifier" in learner.diagnostics_.propensity_model.split("then")[1]
+    with pytest.raises(ValueError, match="model_period='logit' is not valid"):
+        CQCDiD(model_period="logit").fit(**rows)

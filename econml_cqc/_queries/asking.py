@@ -198,7 +198,7 @@ def _far_outside(fit: Fit, query: Query) -> str | None:
         seen = summary.outcome_quantiles[query.pair[0]]
         if message := _beyond("y0", (values.min(), values.max()), seen, f"outcomes under {arm!r}"):
             return message
-    if query.kind == "quantile" and (message := _too_few_beyond(fit, query)):
+    if query.kind == "quantile" and (message := too_few_beyond(fit, query)):
         return message
     if query.answered_by == "everyone":
         return None
@@ -246,7 +246,7 @@ def _between_values(fit: Fit, query: Query) -> str | None:
     return None
 
 
-def _too_few_beyond(fit: Fit, query: Query) -> str | None:
+def too_few_beyond(fit: Fit, query: Query) -> str | None:
     if query.pair[0] == query.pair[1]:
         return None
     rows = fit.answers.cell_rows(query)

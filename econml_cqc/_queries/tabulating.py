@@ -186,20 +186,24 @@ def led_by_rows(fit: Fit, query: Query, columns: Columns, of_means: bool = False
         return labelled(fit, table, of_means)
     rows = fit.schema.modifiers.decode(query.modifiers)
     rows = rows.iloc[np.repeat(np.arange(len(rows)), len(table) // len(rows))]
-    rows.columns = _apart_from(list(rows.columns), set(table.columns))
+    rows.columns = apart_from(list(rows.columns), set(table.columns))
     return labelled(fit, pd.concat([rows.reset_index(drop=True), table], axis=1), of_means)
 
 
 def labelled(fit: Fit, table: pd.DataFrame, of_means: bool) -> pd.DataFrame:
     """With what a reader could otherwise mistake, as the name of its columns."""
-    population, horizon = fit.diagnostics.population, fit.diagnostics.horizon
-    labels = [f"restricted mean, to {horizon:.6g}"] if horizon and of_means else []
-    labels += [f"among {population}"] if population else []
-    table.columns.name = ", ".join(labels) or None
+    table.columns.name = label(fit, of_means)
     return table
 
 
-def _apart_from(names: list[str], taken: set[str]) -> list[str]:
+def label(fit: Fit, of_means: bool) -> str | None:
+    population, horizon = fit.diagnostics.population, fit.diagnostics.horizon
+    labels = [f"restricted mean, to {horizon:.6g}"] if horizon and of_means else []
+    labels += [f"among {population}"] if population else []
+    return ", ".join(labels) or None
+
+
+def apart_from(names: list[str], taken: set[str]) -> list[str]:
     """A name that is taken gets the prefix `X_`, as often as it needs to be unlike every other."""
     renamed: list[str] = []
     for name in names:

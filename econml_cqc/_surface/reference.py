@@ -91,7 +91,7 @@ def fit_reference(
     score, store = comparison.untreated, options.store
     if not sample.has_x:
         return marginal_reference(score, store)
-    if not sample.has_w and score.samples_outcome.any():
+    if fold_models and not sample.has_w and score.samples_outcome.any():
         reference = Reference(tables.LEVELS, models=tuple(fold_models))
         return calibrated(TrainedReference(reference, score.table, score), store)
 

@@ -1,0 +1,1 @@
+"""Who gains, and whom to treat: sums of a fit's scores over its cached rows."""

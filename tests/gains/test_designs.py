@@ -1,0 +1,75 @@
+"""Every call, in every design. The effect is −1 where x is below a half, and 1 above."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from econml_cqc import CQCIV, CQCDiD, CQCLearner
+from econml_cqc._designs.unconfounded import Unconfounded
+from econml_cqc.statistics import Quantile, TailMean
+
+RNG, N = np.random.default_rng(0), 4000
+X, W = pd.DataFrame({"x": RNG.random(N)}), RNG.standard_normal(N)
+HIGH = (X["x"] > 0.5).to_numpy()
+T = (RNG.random(N) < 1 / (1 + np.exp(-W / 2))).astype(int)
+COIN, BASE, GAIN = RNG.integers(2, size=N), 4 + (W + RNG.standard_normal(N)) / 2, 2.0 * HIGH - 1
+SETTINGS = {"cv": 2, "random_state": 0, "mc_iters": 1, "n_jobs": 1}
+KEPT = {"X": X, "W": W, "cache_values": True}
+
+
+def instrument():
+    taken = np.where(RNG.random(N) < 0.7, COIN, T)
+    return CQCIV(**SETTINGS).fit(BASE + taken * GAIN, taken, Z=COIN, **KEPT)
+
+
+def censored(horizon=7.0):
+    time, end = BASE + T * GAIN, np.random.default_rng(1).uniform(2, 16, N)
+    learner = CQCLearner(horizon=horizon, **SETTINGS)
+    return learner.fit(np.minimum(time, end), T, event=time <= end, **KEPT)
+
+
+DESIGNS = {
+    "instrument": instrument,
+    "censored": censored,
+    "changes": lambda: CQCDiD(**SETTINGS).fit(BASE + COIN * (1 + T * GAIN), T, post=COIN, **KEPT),
+    "clusters": lambda: CQCLearner(population="treated", **SETTINGS).fit(
+        BASE + T * GAIN, T, groups=np.arange(N) // 20, sample_weight=1 + COIN, **KEPT
+    ),
+}
+
+
+def assert_near(table, truth):
+    assert (abs(table["effect"] - truth) < 3.5 * table["stderr"]).all()
+    assert (table["stderr"] < 0.25).all()
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_each_call_recovers_the_truth(design):
+    fit = DESIGNS[design]()
+    assert_near(fit.group_table(HIGH, quantile=0.5), [-1, 1])
+    assert_near(fit.projection_table(), [-1.5, 3])
+    assert_near(fit.policy_table(HIGH, cost=0.2), 0.4)
+    assert fit.sorted_groups(2)["lower"].iloc[-1] > 1.2
+    assert np.mean(fit.learn_policy(Quantile(0.5)).predict(X) == HIGH) > 0.9
+    harmed = fit.share_harmed().iloc[0]
+    assert 0.15 < harmed["lower"] < 0.5 < harmed["upper"] < 0.85
+
+
+def test_a_goal_past_the_horizon_is_refused():
+    fit = censored(horizon=4.5)
+    with pytest.raises(ValueError, match="cannot be answered"):
+        fit.learn_policy(TailMean(0.5))
+    with pytest.raises(ValueError, match="only from the restricted mean"):
+        fit.policy_table(1, Quantile(0.2), cost=1)
+
+
+def test_a_design_may_refuse_a_call(monkeypatch):
+    fit = CQCLearner(**SETTINGS).fit(BASE, COIN, cache_values=True)
+    monkeypatch.setattr(Unconfounded, "why_not", lambda self, call: f"No {call} here.")
+    with pytest.raises(ValueError, match="does not apply to this fit. No share_harmed here."):
+        fit.share_harmed()
+
+
+def test_a_dowhy_estimates_learner_answers():
+    learner = CQCLearner(**SETTINGS).dowhy.fit(BASE + T * GAIN, T, X=X, W=W, cache_values=True)
+    assert_near(learner.estimate_.estimator.learner.group_table(HIGH), [-1, 1])

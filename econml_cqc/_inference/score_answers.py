@@ -39,7 +39,7 @@ class ScoreAnswers(Answers):
 
     @property
     def has_intervals(self) -> bool:
-        return bool(self.refits) or self.comparators[0, 1].has_errors
+        return bool(self.refits) or next(iter(self.comparators.values())).has_errors
 
     def of_part(self, part: Any) -> "ScoreAnswers | None":
         """With one part of the design in the main contrast's place; None if it has no rows."""

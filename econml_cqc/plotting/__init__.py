@@ -19,7 +19,9 @@ from econml_cqc.plotting._dose_response import plot_dose_response
 from econml_cqc.plotting._effect import plot_effect
 from econml_cqc.plotting._event_study import plot_event_study
 from econml_cqc.plotting._graph import plot_graph
+from econml_cqc.plotting._groups import plot_groups
 from econml_cqc.plotting._maps import plot_heatmap, plot_surface
+from econml_cqc.plotting._profile import plot_profile
 
 __all__ = [
     "plot_balance",
@@ -29,7 +31,9 @@ __all__ = [
     "plot_effect",
     "plot_event_study",
     "plot_graph",
+    "plot_groups",
     "plot_heatmap",
+    "plot_profile",
     "plot_surface",
     "plot_survival",
 ]

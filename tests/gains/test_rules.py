@@ -81,6 +81,8 @@ def test_several_arms_with_their_own_costs_and_a_set_of_levels():
     policy = fit.learn_policy(max_depth=1, cost={"call": 2})
     assert (policy.predict(X) == np.where(likes_call, "call", "mail")).all()
     assert "if shop in (a, c, e): T = call" in str(policy)
+    by_group = fit.group_table(likes_call, T0="call", T1="mail")
+    assert (abs(by_group["effect"] - [0, -3]) < 3 * by_group["stderr"]).all()
     table = policy.table(baseline="mail").iloc[0]
     assert abs(table["effect"] - likes_call.mean()) < 3 * table["stderr"]
 

@@ -105,7 +105,7 @@ def group_table(
     if small:
         warn(
             f"Too few rows to answer in {len(small):,} of the {len(names):,} groups: "
-            f"{listing(small)}. Each needs {ENOUGH}. Their results are NaN; merge them with others.",
+            f"{listing(small)}. Each needs {ENOUGH}. They get NaN; merge them with others.",
             stacklevel=4,
         )
 

@@ -94,7 +94,7 @@ def _check_answered(rows: TrainingRows, question: Question, statistic: Any) -> N
         if np.isnan(both.effect.estimate).any():
             raise ValueError(
                 f"goal={statistic!r} cannot be answered in every arm, as it lies "
-                f"{rows.fit.design.wording.why_unanswered}. Use a goal that statistic_effect answers."
+                f"{rows.fit.design.wording.why_unanswered}. Use one that has an answer."
             )
 
 

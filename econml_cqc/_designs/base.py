@@ -86,14 +86,6 @@ class Design(ABC):
     takes_missing_outcomes = False
     """Whether its scores allow for them, as `missing` describes."""
 
-    def why_not(self, call: str) -> str | None:
-        """Why a call on the training rows cannot serve this design, and what to use; or None.
-
-        The calls are `group_table`, `projection_table`, `sorted_groups`, `policy_table`,
-        `learn_policy` and `share_harmed`. They read `compare`'s scores for the cached sample.
-        """
-        return None
-
     def read(
         self,
         given: Mapping[str, Any],

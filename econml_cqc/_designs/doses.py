@@ -19,7 +19,7 @@ from econml_cqc._designs.sample import Sample
 from econml_cqc._designs.unconfounded import propensity_floor
 from econml_cqc._designs.wording import Wording
 from econml_cqc._inputs import Dataset, Schema
-from econml_cqc._inputs.doses import DOSE, check_doses
+from econml_cqc._inputs.doses import DOSE, DoseSchema, check_doses
 from econml_cqc._nuisance import table as tables
 from econml_cqc._nuisance.crossfit import CrossFit, covariates_of
 from econml_cqc._nuisance.dose_bins import DoseBins
@@ -40,6 +40,7 @@ class DoseSample(Sample):
     own_table: np.ndarray
     other_tables: np.ndarray
     """(n, m, levels): at each of the doses in `data.extras["other_doses"]`."""
+    tables_given_covariates = False
 
     @property
     def has_w(self) -> bool:
@@ -72,6 +73,15 @@ class DoseSample(Sample):
 
 
 class DoseWording(Wording):
+    def why_no_row_scores(self) -> str | None:
+        if not isinstance(self.schema, DoseSchema):
+            return None
+        return (
+            "It sums each row's scores under two treatments, and a single dose has none. Use "
+            "CQCShift, which compares the doses as they are with doses that have moved; or put the "
+            "groups in X, and use effect_table."
+        )
+
     def rows_in_arm(self, arm: int) -> str:
         return f"{HALVES[arm]} of {self.schema.treatment_name}"
 

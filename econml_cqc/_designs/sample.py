@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -60,6 +60,8 @@ class Sample:
     """A `Whole`. If none is given, these rows are the whole, and it is measured on them."""
     seed_noise: float = 0.0
     """The standard deviation of an estimate over seeds, as a share of its standard error."""
+    tables_given_covariates: ClassVar[bool] = True
+    """Whether a row's tables depend on its X and W alone, and not on its own treatment too."""
 
     def __post_init__(self) -> None:
         if self.whole is None:

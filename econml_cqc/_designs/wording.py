@@ -26,6 +26,10 @@ class Wording:
         estimated = self.report is not None and self.report.population == OVERLAP
         return f"in {OVERLAP}" if estimated else ""
 
+    def why_no_row_scores(self) -> str | None:
+        """Why groups and rules cannot be summed from the rows' scores, and what to use instead."""
+        return None
+
     def arm(self, arm: int) -> str:
         """The distribution at that position."""
         return self.value_of_treatment(arm)

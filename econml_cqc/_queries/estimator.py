@@ -22,7 +22,6 @@ from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._queries.attributes import FittedAttributes
 from econml_cqc._queries.balance import BalanceTable
 from econml_cqc._queries.coefficients import coefficient_table
-from econml_cqc._queries.gains.calls import Gains
 from econml_cqc._queries.marginal import MarginalEffects
 from econml_cqc._queries.notebook import NotebookDisplay
 from econml_cqc._queries.queries import Queries, cached_sample
@@ -49,7 +48,6 @@ class BaseCQC(
     BalanceTable,
     Tables,
     Risks,
-    Gains,
     NotebookDisplay,
     BaseEstimator,
 ):

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference.answers import critical_value
 from econml_cqc._queries import tabulating
 from econml_cqc._queries.asking import ask
+from econml_cqc._queries.gains.calls import Gains
 from econml_cqc.statistics import Distribution
 
 _DEFAULT_LEVELS = np.arange(1, 20) / 20
 
 
-class Tables:
+class Tables(Gains):
     """Each row of X is crossed with every value, and leads its rows of the table.
 
     With no X a table is about the whole population, even after a fit with X. `T0` and `T1` are as
@@ -28,10 +28,6 @@ class Tables:
     With `relative=True`, `effect` and its interval are of treated/untreated − 1: the lift, or the
     risk ratio less 1. Where the untreated value may be 0, the interval is unbounded.
     """
-
-    @property
-    def _fitted(self) -> Fit:
-        raise NotImplementedError
 
     def effect_table(
         self,

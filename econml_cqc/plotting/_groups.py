@@ -10,7 +10,7 @@ from econml_cqc.plotting import _style
 
 _DRAWN = ["effect", "lower", "upper"]
 _NOT_LABELS = {"rows", "share_treated", "quantile", "untreated", "treated", "stderr", *_DRAWN}
-_MOST_ROWS = 80
+_MOST_ROWS, _LEGEND_COLUMNS = 80, 3
 
 
 def plot_groups(table: pd.DataFrame, *, units: str | None = None, ax: Axes | None = None) -> Axes:
@@ -64,7 +64,9 @@ def plot_groups(table: pd.DataFrame, *, units: str | None = None, ax: Axes | Non
     ax.set(xlabel=_style.plain(label), ylabel=_style.plain(heading, 30))
     ax.spines[["top", "right"]].set_visible(False)
     if n_series > 1 and asked[0]:
-        ax.legend(edgecolor="none", fontsize="small")
+        # An empty row at the top keeps the legend off the bars.
+        ax.set_ylim(top=-0.5 - 0.5 * -(-n_series // _LEGEND_COLUMNS))
+        ax.legend(loc="upper center", ncols=_LEGEND_COLUMNS, edgecolor="none", fontsize="small")
     if np.isinf([lower, upper])[:, np.isfinite(effect)].any():
         _style.write_notes(ax, ["Intervals that reach the edge are unbounded."])
     return ax

@@ -63,6 +63,7 @@ def plot_profile(
         The axes.
     """
     _style.check_learner(learner)
+    learner = learner._between(T0, T1)
     column, pair = find_column(learner, column, "column"), find_pair(learner, T0, T1)
     kind, given = ("quantile", quantile) if y0 is None else ("y0", y0)
     if np.size(given) > MOST_CURVES:  # type: ignore[arg-type]

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from econml_cqc import CQCIV, CQCDiD, CQCLearner
-from econml_cqc._designs.unconfounded import Unconfounded
+from econml_cqc import CQCIV, CQCDiD, CQCDose, CQCLearner, CQCShift
 from econml_cqc.statistics import Quantile, TailMean
 
 RNG, N = np.random.default_rng(0), 4000
@@ -63,11 +62,16 @@ def test_a_goal_past_the_horizon_is_refused():
         fit.policy_table(1, Quantile(0.2), cost=1)
 
 
-def test_a_design_may_refuse_a_call(monkeypatch):
-    fit = CQCLearner(**SETTINGS).fit(BASE, COIN, cache_values=True)
-    monkeypatch.setattr(Unconfounded, "why_not", lambda self, call: f"No {call} here.")
-    with pytest.raises(ValueError, match="does not apply to this fit. No share_harmed here."):
-        fit.share_harmed()
+def test_a_shift_is_answered_and_a_single_dose_is_refused():
+    dose = W / 2 + RNG.standard_normal(N)
+    fit = CQCShift(shift=0.5, **SETTINGS).fit(BASE + dose * GAIN, dose, **KEPT)
+    assert_near(fit.group_table(HIGH), [-0.5, 0.5])
+    assert_near(fit.projection_table(), [-0.75, 1.5])
+    assert_near(fit.learn_policy(cost=0.1).table(), 0.2)
+    assert fit.sorted_groups(2)["lower"].iloc[-1] > 0.5
+    assert fit.share_harmed()["upper"][0] > 0.5
+    with pytest.raises(ValueError, match=r"group_table does not apply to this fit.*CQCShift"):
+        CQCDose(**SETTINGS).fit(BASE + dose, dose, W=W, cache_values=True).group_table(HIGH)
 
 
 def test_a_dowhy_estimates_learner_answers():

@@ -133,7 +133,7 @@ def group_table(
         table.insert(0, "quantile", asked)
     elif query.kind == "y0" and reference is None:
         table["untreated"] = asked
-    table.insert(0, "rows", np.bincount(groups).repeat(size))
+    table.insert(0, "rows", rows.count(groups).repeat(size))
     leading = labels.iloc[np.arange(len(names)).repeat(size)].reset_index(drop=True)
     leading.columns = tabulating.apart_from(list(leading.columns), set(table.columns))
     return pd.concat([leading, table], axis=1)

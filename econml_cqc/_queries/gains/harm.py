@@ -46,7 +46,7 @@ def _largest_gap(
 ) -> tuple[float, float]:
     """max_y [F_side(y) − F_other(y + shift)]₊, and its lower confidence bound."""
     gaps = _shared_gaps(everyone, side, shift)
-    if rows.sample.has_x or rows.sample.has_w:
+    if (rows.sample.has_x or rows.sample.has_w) and rows.sample.tables_given_covariates:
         gaps = Draws.joined([gaps, _rowwise_gap(rows, pair, everyone, side, shift)])
     # Those that are surely not the largest are set aside, with an error that vanishes as n grows.
     lower, upper = gaps.bounds(band_critical_value([gaps.largest_errors()], _slight(len(rows))))

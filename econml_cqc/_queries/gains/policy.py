@@ -14,6 +14,7 @@ from econml_cqc._inputs.settings import one_of
 from econml_cqc._queries.gains.questions import effect_columns, estimates
 from econml_cqc._queries.gains.trees import Bins, Tree
 from econml_cqc.exceptions import warn
+from econml_cqc.statistics import Quantile, ShareBelow, TailMean
 
 _ARM_COLOURS = ("#E5E5E5", "#B3D5E8", "#F2CFB3", "#B3E2D5", "#F0D7E5", "#F7E2B3")
 
@@ -101,7 +102,8 @@ class Policy:
         net = ", net of costs" if self._costs.any() else ""
         label = f" ({self._valuation.label})" if self._valuation.label else ""
         way = "highest" if self._maximize else "lowest"
-        return f"Rule for the {way} {self._goal!r} of {self._schema.outcome_name}{net}{label}"
+        goal = _describe(self._goal, self._schema.outcome_name)
+        return f"Rule for the {way} {goal}{net}{label}"
 
     def _arm(self, arm: int) -> str:
         return f"{self._schema.treatment_name} = {self._schema.arms[arm]}"
@@ -119,8 +121,19 @@ class Policy:
             ax.plot([x, place], [-depth, -depth - 1], color="#999999", zorder=1)
             ax.text((x + place) / 2, -depth - 0.5, answer, backgroundcolor="white", **centred)
         box = {"boxstyle": "round,pad=0.5", "facecolor": colour, "edgecolor": "#333333"}
-        ax.text(x, -depth, _plain(text, 24), bbox=box, **centred)
+        ax.text(x, -depth, _plain(text, 28), bbox=box, **centred)
         return x
+
+
+def _describe(goal: Any, outcome: str) -> str:
+    if isinstance(goal, Quantile):
+        return f"{goal.level:g} quantile of {outcome}"
+    if isinstance(goal, ShareBelow):
+        return f"share with {outcome} <= {goal.threshold:g}"
+    if isinstance(goal, TailMean):
+        side = "above" if goal.side == "upper" else "below"
+        return f"mean of {outcome} {side} its {goal.level:g} quantile"
+    return f"mean of {outcome}"
 
 
 def _depth(tree: Tree) -> int:

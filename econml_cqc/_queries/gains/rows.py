@@ -47,7 +47,7 @@ class TrainingRows:
 
     @classmethod
     def of(cls, fit: Fit, call: str) -> "TrainingRows":
-        if reason := fit.design.why_not(call):
+        if reason := fit.design.wording(fit.schema, fit.report).why_no_row_scores():
             raise ValueError(f"{call} does not apply to this fit. {reason}")
         whole = WholeSample(cached_sample(fit, call))
         rows = cls(fit, whole.sample, whole.unit, whole.n_units)
@@ -56,6 +56,11 @@ class TrainingRows:
 
     def __len__(self) -> int:
         return len(self.unit)
+
+    def count(self, groups: np.ndarray) -> np.ndarray:
+        """The user's rows in each group from 0 on. A design may hold several copies of one."""
+        distinct = np.unique(number_rows(np.c_[groups, self.sample.data.kept]), return_index=True)
+        return np.bincount(groups[distinct[1]] + 1)[1:]
 
     def take(self, rows: np.ndarray) -> "TrainingRows":
         return replace(self, sample=self.sample.take(rows), unit=self.unit[rows])

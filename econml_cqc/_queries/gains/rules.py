@@ -52,7 +52,10 @@ class NetScore:
 
     def term_means(self, alike: np.ndarray) -> np.ndarray:
         means = self.score.term_means(self.scale, self.outcome, self.expected, alike)
-        means[-1] -= self.cost * self.score.term_weights()[-1]
+        # The cost goes with the model's mean, or with the outcome where no model is used.
+        weights = self.score.term_weights()
+        means[0] -= self.cost * weights[0] * ~alike
+        means[-1] -= self.cost * weights[-1] * alike
         return means
 
     def term_sums(self, net: np.ndarray, bucket: np.ndarray, size: int, alike: bool) -> np.ndarray:

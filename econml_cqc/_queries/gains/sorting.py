@@ -41,7 +41,7 @@ def sorted_groups(
     effect = both.change(relative)
     effect = Draws.joined([effect, effect[[-1]] - effect[[0]]])
     outcomes = np.array([np.r_[arm, arm[-1] - arm[0]] for arm in estimates(both)])
-    sizes = np.bincount(groups[groups >= 0])
+    sizes = rows.count(groups)
     table = pd.DataFrame(
         {"group": [*range(1, n_groups + 1), DIFFERENCE], "rows": np.r_[sizes, sizes[[0, -1]].sum()]}
         | effect_columns(outcomes, effect, alpha)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from econml_cqc import CQCIV, CQCDiD, CQCDose, CQCLearner, CQCShift
+from econml_cqc import CQCIV, CQCDiD, CQCDose, CQCEventStudy, CQCLearner, CQCShift
 from econml_cqc.statistics import Quantile, TailMean
 
 RNG, N = np.random.default_rng(0), 4000
@@ -27,7 +27,14 @@ def censored(horizon=7.0):
     return learner.fit(np.minimum(time, end), T, event=time <= end, **KEPT)
 
 
+def event_study():
+    cohort, time = np.where(T, RNG.choice([2, 3], N), 0), RNG.integers(1, 4, N)
+    outcome = BASE + time / 2 + GAIN * T * (time >= cohort)
+    return CQCEventStudy(**SETTINGS).fit(outcome, cohort=cohort, time=time, **KEPT)
+
+
 DESIGNS = {
+    "event study": event_study,
     "instrument": instrument,
     "censored": censored,
     "changes": lambda: CQCDiD(**SETTINGS).fit(BASE + COIN * (1 + T * GAIN), T, post=COIN, **KEPT),
@@ -46,6 +53,8 @@ def assert_near(table, truth):
 def test_each_call_recovers_the_truth(design):
     fit = DESIGNS[design]()
     assert_near(fit.group_table(HIGH, quantile=0.5), [-1, 1])
+    everyone = fit.group_table(np.zeros(N)).iloc[0]
+    assert everyone["effect"] == pytest.approx(fit.ate_[0]) and everyone["rows"] <= N
     assert_near(fit.projection_table(), [-1.5, 3])
     assert_near(fit.policy_table(HIGH, cost=0.2), 0.4)
     assert fit.sorted_groups(2)["lower"].iloc[-1] > 1.2

@@ -50,9 +50,9 @@ class TrainingRows:
         if reason := fit.design.wording(fit.schema, fit.report).why_no_row_scores():
             raise ValueError(f"{call} does not apply to this fit. {reason}")
         whole = WholeSample(cached_sample(fit, call))
-        rows = cls(fit, whole.sample, whole.unit, whole.n_units)
-        selected = whole.sample.selected
-        return rows if selected is None else rows.take(np.flatnonzero(selected))
+        sample, in_main_contrast = fit.design.part_of(whole.sample, None)
+        rows = cls(fit, sample, whole.unit[in_main_contrast], whole.n_units)
+        return rows if sample.selected is None else rows.take(np.flatnonzero(sample.selected))
 
     def __len__(self) -> int:
         return len(self.unit)

@@ -168,6 +168,7 @@ class Gains:
 
         Args:
             rule: An arm, an arm for each row given to `fit`, or a function from X to arms.
+                Of two arms that have names, False is the control and True the other.
             statistic: As in `statistic_effect`. The default is the mean.
             cost: Taken off the outcome of each row that gets any arm but the control; or a dict by
                 arm. If low outcomes are the good ones, make it negative.

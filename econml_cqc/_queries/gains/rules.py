@@ -168,6 +168,9 @@ def read_rule(rows: TrainingRows, rule: Any, argument: str) -> np.ndarray:
         labels = rows.labels(rule, argument)
     if labels.n_missing:
         raise ValueError(f"{argument} gives no arm to {labels.n_missing:,} rows. Give each one.")
+    is_mask = all(isinstance(level, bool) for level in labels.levels)
+    if is_mask and len(schema.arms) == 2 and all(isinstance(arm, str) for arm in schema.arms):
+        return labels.recode((False, True), argument, "")
     return labels.recode(schema.arms, argument, "Give each row one of the arms.")
 
 

@@ -33,7 +33,14 @@ def event_study():
     return CQCEventStudy(**SETTINGS).fit(outcome, cohort=cohort, time=time, **KEPT)
 
 
+def with_missing_outcomes():
+    outcome = np.where(RNG.random(N) < 0.2 + 0.2 * (W > 0), np.nan, BASE + T * GAIN)
+    learner = CQCLearner(missing_outcomes="at_random", population="overlap", **SETTINGS)
+    return learner.fit(outcome, T, **KEPT)
+
+
 DESIGNS = {
+    "missing, in the overlap": with_missing_outcomes,
     "event study": event_study,
     "instrument": instrument,
     "censored": censored,
@@ -61,6 +68,19 @@ def test_each_call_recovers_the_truth(design):
     assert np.mean(fit.learn_policy(Quantile(0.5)).predict(X) == HIGH) > 0.9
     harmed = fit.share_harmed().iloc[0]
     assert 0.15 < harmed["lower"] < 0.5 < harmed["upper"] < 0.85
+
+
+def test_a_binary_outcome_has_its_risks_compared():
+    outcome = RNG.random(N) < 0.3 + 0.2 * T * GAIN
+    fit = CQCLearner(**SETTINGS).fit(outcome, T, **KEPT)
+    assert_near(fit.group_table(HIGH, relative=True), [-2 / 3, 2 / 3])
+    assert_near(fit.projection_table(), [-0.3, 0.6])
+    assert_near(fit.learn_policy(cost=0.1).table(), 0.05)
+    assert fit.sorted_groups(2)["lower"].iloc[-1] > 0.2
+    expected = fit.effect_table().drop(columns="quantile")
+    np.testing.assert_allclose(fit.policy_table(1)[expected.columns], expected, atol=1e-3)
+    harmed = fit.share_harmed().iloc[0]
+    np.testing.assert_allclose(harmed[["least", "most"]], [0.1, 0.3], atol=0.04)
 
 
 def test_a_goal_past_the_horizon_is_refused():

@@ -12,6 +12,7 @@ OUTCOMES = {
     "continuous": RNG.standard_normal(N) * (1 + T) + T / 2,
     "counts": RNG.poisson(2 + T),
     "zeros": np.maximum(RNG.standard_normal(N) + T / 2, 0),
+    "binary": np.arange(N) % 5 < 2 + T * (np.arange(N) < 60),
     "tenths": RNG.integers(1, 6, N) / 10,
 }
 

@@ -236,5 +236,7 @@ def _limits(rows: TrainingRows, used: np.ndarray) -> Limits | None:
 
 def _net_scale(arms: list[NetScore]) -> OutcomeScale:
     """The data's own units, with the bounds of these arms' net outcomes."""
+    if all(arm.scale.is_binary and not arm.cost for arm in arms):
+        return arms[0].scale  # which makes the mean a risk, with a risk's intervals
     low, high = np.transpose([np.subtract(arm.scale.bounds, arm.cost) for arm in arms])
     return replace(arms[0].scale.plain(), centre=0.0, scale=1.0, bounds=(low.min(), high.max()))

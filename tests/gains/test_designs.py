@@ -65,7 +65,8 @@ def test_each_call_recovers_the_truth(design):
     assert_near(fit.projection_table(), [-1.5, 3])
     assert_near(fit.policy_table(HIGH, cost=0.2), 0.4)
     assert fit.sorted_groups(2)["lower"].iloc[-1] > 1.2
-    assert np.mean(fit.learn_policy(Quantile(0.5)).predict(X) == HIGH) > 0.9
+    treated = fit.learn_policy(Quantile(0.5)).predict(X) == fit.arms_[1]
+    assert np.mean(treated == HIGH) > 0.9
     harmed = fit.share_harmed().iloc[0]
     assert 0.15 < harmed["lower"] < 0.5 < harmed["upper"] < 0.85
 

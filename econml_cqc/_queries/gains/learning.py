@@ -32,7 +32,10 @@ def learn_policy(
             f"goal={statistic!r} is not valid. Pass Mean(), Quantile(level), ShareBelow(threshold) "
             "or TailMean(level, side) from econml_cqc.statistics. policy_table takes any statistic."
         )
-    question, rng = Question.read(fit, None, None, statistic), fit.options.rng(Stream.POLICY)
+    question, rng = (
+        Question.read(fit, None, None, statistic),
+        fit.options.rng(Stream.MODEL_CHOICE, 2),
+    )
     # A cost moves the outcome the bad way.
     costs = costs if maximize != isinstance(statistic, ShareBelow) else -costs
     n_parts = max(_PARTS, len(rows) * (_PARTS - 1) // _MOST_CHOOSING)

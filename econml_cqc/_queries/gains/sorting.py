@@ -55,7 +55,7 @@ def sorted_groups(
 def _sort(rows: TrainingRows, n_groups: int, question: Question, relative: bool) -> np.ndarray:
     """(n,): each row's group. It is −1 in the first part, which no surface can rank."""
     fit, pair = rows.fit, question.pair
-    rng, scores = fit.options.rng(Stream.SORTED_GROUPS), rows.scores(pair)
+    rng, scores = fit.options.rng(Stream.MODEL_CHOICE, 1), rows.scores(pair)
     part, groups = rows.deal(_PARTS, rng), np.full(len(rows), -1)
     for weight in fit.design.cell_weights(rows.sample, scores):
         counts = np.bincount(part, weight > 0, _PARTS)

@@ -13,6 +13,7 @@ nav:
   - censoring.md
   - instruments.md
   - before-after.md
+  - event-studies.md
   - doses.md
   - models.md
   - inference.md

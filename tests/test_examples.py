@@ -114,6 +114,13 @@ def test_injuries(run):
 
 
 @pytest.mark.study
+def test_castle_doctrine(run):
+    printed, pictures = run("gallery/castle_doctrine.py")
+    assert numbers_after("overall", printed) == pytest.approx([0.056, -0.044, 0.156], abs=0.01)
+    assert pictures == {"castle_doctrine.png"}
+
+
+@pytest.mark.study
 def test_breast_cancer(run):
     pytest.importorskip("lifelines", reason="the example's data come with lifelines")
     printed, pictures = run("gallery/breast_cancer.py")

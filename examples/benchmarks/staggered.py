@@ -97,7 +97,9 @@ def tables(n, layout, with_x, settings, seed):
     calls = {"event_time": learner.event_table, "cohort": learner.cohort_table}
     calls["overall"] = lambda X, **asked: learner.effect_table(X, **asked).assign(overall=0)
     for X in (None, pd.DataFrame({"x": XS}))[: 1 + with_x]:
-        asked = [(by, call(X, quantile=q), False) for by, call in calls.items() for q in (LEVELS, None)]
+        asked = [
+            (by, call(X, quantile=q), False) for by, call in calls.items() for q in (LEVELS, None)
+        ]
         asked.append(("event_time", learner.event_table(X, quantile=LEVELS, uniform=True), True))
         parts += [t.assign(by=by, key=t[by], band=band, x=t.get("x", -1)) for by, t, band in asked]
     table = pd.concat(parts).assign(seed=seed).fillna({"quantile": 1})
@@ -135,7 +137,9 @@ def pvalues(n, layout, drift, seed):
     """Of the pre-trend test; and whether the band of the placebos' means leaves out 0."""
     learner = fit(simulate(n, seed, layout, drift=drift), layout, seed, with_x=False)
     means = learner.event_table(uniform=True).query("event_time < 0")
-    return learner.test_hypothesis("no_pre_trend").pvalue, ((means.lower > 0) | (means.upper < 0)).any()
+    return learner.test_hypothesis("no_pre_trend").pvalue, (
+        (means.lower > 0) | (means.upper < 0)
+    ).any()
 
 
 def drift(options):
@@ -164,7 +168,10 @@ def speed(options):
         ordinary.fit(data.y, data.event_time >= 0, X=X, W=data[["w"]], groups=data.unit)
         middle = time.process_time()
         fit(data, "panel", 0, X is not None)
-        row("w" if X is None else "x and w", f"{(time.process_time() - middle) / (middle - start):.0f}")
+        row(
+            "w" if X is None else "x and w",
+            f"{(time.process_time() - middle) / (middle - start):.0f}",
+        )
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ FROM_EXAMPLES = {
     "own_models.py": ["own_models.png"],
     "taking_part.py": ["taking_part.png"],
     "injuries.py": ["injuries.png"],
+    "castle_doctrine.py": ["castle_doctrine.png"],
     "cutting_down.py": ["cutting_down.png"],
     # Last, as it stops if lifelines is not installed.
     "breast_cancer.py": ["breast_cancer.png"],
@@ -138,6 +139,12 @@ def draw_ranks():
     axes[0].set_ylabel("Outcome")
 
 
+def draw_event_study():
+    """The manual's own example."""
+    page = (GALLERY.parents[1] / "docs" / "event-studies.md").read_text(encoding="utf-8")
+    exec(page.split("```python\n")[1].split("```")[0], {})
+
+
 def drawings(data):
     """For each picture, the function that draws it on a new figure."""
     learner = CQCLearner(random_state=0).fit(
@@ -159,6 +166,7 @@ def drawings(data):
         "plot_distributions": lambda: plotting.plot_distributions(learner, units="$1,000"),
         "plot_balance": lambda: plotting.plot_balance(learner),
         "plot_diagnostics": lambda: plotting.plot_diagnostics(learner),
+        "plot_event_study": draw_event_study,
         "plot_graph": lambda: plotting.plot_graph(model, model.identify_effect()),
     }
 

@@ -1,9 +1,9 @@
 """`CQCEventStudy`: changes-in-changes, for cohorts that start treatment in different periods."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
@@ -108,6 +108,11 @@ class CQCEventStudy(TieBounds, BaseCQC):
     def _design(self) -> Staggered:
         one_of(self.control_group, "control_group", ("not_yet_treated", "never_treated"))
         one_of(self.base_period, "base_period", ("universal", "varying"))
+        if isinstance(self.model_propensity, Real | Mapping):
+            raise ValueError(
+                f"model_propensity={self.model_propensity!r} gives known shares of arms, but here "
+                "it models the cohort. Use 'auto', or a classifier."
+            )
         early = self.anticipation
         if isinstance(early, bool) or not isinstance(early, Integral) or int(early) < 0:
             raise ValueError(

@@ -71,6 +71,7 @@ class Staggered(ChangesInChanges):
     columns = (COHORT, TIME)
     fixed_arms = ("untreated", "treated")
     wording = StaggeredWording
+    takes_missing_outcomes = False
 
     @property
     def schedule(self) -> Schedule:

@@ -241,11 +241,15 @@ def choose_within(
     few = np.bincount(label[rows], minlength=2).min() < FEWEST_TO_MODEL
     if few and not isinstance(setting, KnownShares):
         return Share()
-    place = np.full(len(label), -1)
-    place[rows] = np.arange(len(rows))
-    within = [(place[a][place[a] >= 0], place[b][place[b] >= 0]) for a, b in folds]
     arrays: Any = (None if column is None else column[rows] for column in known)
-    return choose_classifier(setting, classes, within, *arrays)
+    return choose_classifier(setting, classes, folds_within(folds, rows, len(label)), *arrays)
+
+
+def folds_within(folds: list[Fold], rows: np.ndarray, n_rows: int) -> list[Fold]:
+    """The folds' share of these rows, as positions among them."""
+    place = np.full(n_rows, -1)
+    place[rows] = np.arange(len(rows))
+    return [(place[a][place[a] >= 0], place[b][place[b] >= 0]) for a, b in folds]
 
 
 def fitted_on(

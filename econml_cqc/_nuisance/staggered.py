@@ -20,6 +20,7 @@ from econml_cqc._nuisance.selection import (
     NuisanceModels,
     choose_classifier,
     fitted_on,
+    folds_within,
 )
 from econml_cqc._nuisance.shares import FEWEST_TO_MODEL
 from econml_cqc._nuisance.table import LEVELS
@@ -112,11 +113,11 @@ class SlotModels(NuisanceModels):
         covariates, slot, weight, cluster = known
         chosen = []
         for task, (rows, label) in enumerate(_tasks(slot, *self.shape)):
-            place = np.full(len(slot), -1)
-            place[rows] = np.arange(len(rows))
-            own = [(place[a][place[a] >= 0], place[b][place[b] >= 0]) for a, b in folds]
+            within = folds_within(folds, rows, len(slot))
             data = covariates[rows], label[rows], weight[rows]
-            class_of = _classes(label[rows], self.shape[bool(task)], own) * (not _are_alike(*data))
+            class_of = _classes(label[rows], self.shape[bool(task)], within) * (
+                not _are_alike(*data)
+            )
             totals = np.bincount(label[rows], weight[rows], len(class_of))
             share = totals / np.maximum(np.bincount(class_of, totals)[class_of], 1e-300)
             model, size = None, class_of.max() + 1
@@ -124,7 +125,7 @@ class SlotModels(NuisanceModels):
                 model = choose_classifier(
                     "auto" if task else self.propensity,
                     Classes(size, self.seed, tuple(range(size)), self.columns),
-                    own,
+                    within,
                     covariates[rows],
                     class_of[label[rows]],
                     weight[rows],

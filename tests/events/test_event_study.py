@@ -263,6 +263,7 @@ def test_a_cohort_too_small_for_x_still_has_its_effect():
         (lambda d: {"time": pd.to_datetime(d.time, unit="D")}, {}, "numbers and time holds dates"),
         (lambda d: {}, {"anticipation": 3}, "With anticipation=3"),
         (lambda d: {}, {"anticipation": -1}, "whole number"),
+        (lambda d: {}, {"model_propensity": 0.3}, "models the cohort"),
         (lambda d: {}, {"base_period": "first"}, "'universal', 'varying'"),
     ],
 )

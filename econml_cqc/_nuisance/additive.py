@@ -81,7 +81,7 @@ class Terms:
         """
         if cluster is None or not self.n_columns:
             return np.ones(design.shape[1])
-        column = np.r_[0, 1 : self.n_columns + 1, np.zeros(np.sum(self.places >= 0), int)]
+        column = np.r_[0, 1 : self.n_columns + 1, np.zeros(np.count_nonzero(self.places >= 0), int)]
         for curved, places in zip(self.splines.columns, self.places, strict=True):
             column[places[places >= 0]] = 1 + curved
         centred = design - np.average(design, axis=0, weights=weight)

@@ -88,7 +88,7 @@ class Scaler:
     ) -> "Scaler | None":
         """With any products that a model of `data`, this scaler's output, has clearly missed."""
         products = find_products(data[:, : self.width], score, weight, cluster, self.products)
-        return products and replace(self, products=(*self.products, products))
+        return replace(self, products=(*self.products, products)) if products else None
 
     def __call__(self, covariates: np.ndarray) -> np.ndarray:
         d, width = len(self.centre), self.width

@@ -82,7 +82,8 @@ class SurvivalModels(NuisanceModels):
 
     def _censoring_scaler(self, scaler: Scaler, arm: np.ndarray, known: tuple) -> Scaler:
         rows = sample_rows(len(arm), selection_rows(len(arm)), np.random.default_rng(self.seed))
-        covariates, times, weight, cluster = (None if a is None else a[rows] for a in known)
+        covariates, times, weight = (values[rows] for values in known[:3])
+        cluster = None if known[3] is None else known[3][rows]
         data = scaler(covariates)[:, : len(scaler.centre)]
         return scaler.ignoring(
             needless_for_censoring(data, times, weight, cluster, arm[rows], self.grid)

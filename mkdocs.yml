@@ -18,6 +18,7 @@ nav:
   - models.md
   - inference.md
   - tables.md
+  - gains.md
   - refuting.md
   - plots.md
   - inputs.md

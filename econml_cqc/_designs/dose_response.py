@@ -153,12 +153,13 @@ class DoseResponse(DoseDesign):
         extent = (
             f"from {plausible.min():.4g} to {plausible.max():.4g}" if len(plausible) else "none"
         )
+        effective_rows = effective_size(weighted) * stands_for
         report = DoseReport(
             (
                 f"Doses from {bins.span[0]:.4g} to {bins.span[1]:.4g}; plausible for nearly "
                 f"everyone: {extent}",
             ),
-            sizes=f"Rows: {len(sample):,}, worth {effective_size(weighted):,.0f} after weighting",
+            sizes=f"Rows: {sample.whole.n_rows:,}, worth {effective_rows:,.0f} after weighting",
             sides=HALVES,
             bins=bins,
             given_x=self.given_x,

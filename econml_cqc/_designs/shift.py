@@ -29,6 +29,7 @@ from econml_cqc._scores.cdf import AIPWScore
 
 _TRIED_POINTS = slice(2, None, 4)
 """The doses of each bin at which a rule is tried."""
+_ROUNDING = 1e-9
 # These decide only when to warn, and are conventional.
 _UNMATCHED_SHARE, _HELD_SHARE, _FEW_EFFECTIVE_ROWS = 0.03, 0.05, 0.1
 _RATIO_ERROR, _Z = 0.1, 3.0
@@ -80,9 +81,16 @@ class Shift(DoseDesign):
             most if high is None else min(high, most),
         )
         design = replace(design, dose_range=within, covariate_columns=data.columns)
-        if np.array_equal(
-            design.with_other_doses(data).extras["other_doses"][:, 0], data.extras["T"]
-        ):
+        dose, new = data.extras["T"], design.with_other_doses(data).extras["other_doses"]
+        lower = np.flatnonzero(dose <= np.median(dose))[::2]
+        alone = design.with_other_doses(data.take(lower)).extras["other_doses"]
+        if not np.allclose(alone, new[lower], rtol=0, atol=_ROUNDING * (most - least)):
+            raise ValueError(
+                "shift(dose, covariates) gives a row another dose when it is called with other "
+                "rows. It must treat each row by itself: work out any mean or quantile beforehand, "
+                "and draw no random numbers."
+            )
+        if np.array_equal(new[:, 0], dose):
             raise ValueError(
                 f"shift={self.shift!r} moves no row: it leaves every dose as it is, or takes it "
                 f"outside the range from {within[0]:.4g} to {within[1]:.4g}. Use a smaller shift. "
@@ -126,7 +134,7 @@ class Shift(DoseDesign):
         unmatched = np.maximum(sample.arriving - sample.chance / least, 0).sum(axis=1)
         report = ShiftReport(
             (),
-            sizes=f"Rows: {len(sample):,}",
+            sizes=f"Rows: {sample.whole.n_rows:,}",
             sides=HALVES,
             share_moved=float(share @ (change != 0)),
             share_held=float(share @ sample.data.extras["held_back"]),
@@ -226,7 +234,7 @@ class Shift(DoseDesign):
     def _allowed(self, dose: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """A row stays where it is, rather than move out past an end of the range."""
         low, high = self.dose_range
-        rounding = 1e-9 * (high - low)
+        rounding = _ROUNDING * (high - low)
         passes = (wanted > np.maximum(high + rounding, dose)) | (
             wanted < np.minimum(low - rounding, dose)
         )

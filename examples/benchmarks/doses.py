@@ -102,7 +102,7 @@ def coverage(args):
         for seed in range(args.seed, args.seed + args.runs):
             rng = np.random.default_rng(seed)
             Y, T, X, W = draw(kind, args.rows, rng)
-            settings = {"random_state": seed, **WRONG[args.wrong]}
+            settings = {"random_state": seed, "n_jobs": 1, **WRONG[args.wrong]}
             is_dose = args.estimator == "dose"
             new = (
                 econml_cqc.CQCDose(**settings)

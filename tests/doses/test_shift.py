@@ -104,6 +104,7 @@ def test_it_is_stored_and_cloned(shifted):
         ({"shift": 0}, {}, "other than 0"),
         ({"shift": 50}, {}, "moves no row"),
         ({"shift": lambda dose, rows: 1.0}, {}, r"returned shape \(\)"),
+        ({"shift": lambda dose, rows: np.maximum(dose, dose.mean())}, {}, "each row by itself"),
         ({"dose_range": (2, 1)}, {}, "dose_range"),
         ({}, {"t": lambda d: d.t > 0}, "Use CQCLearner"),
         ({}, {"t": lambda d: d.t.where(d.t < 2)}, "missing"),

@@ -74,11 +74,11 @@ def test_every_row_of_a_file_counts(simulate, kind, tmp_path):
     pytest.importorskip("pyarrow")
     simulate(24_000).to_parquet(tmp_path / "rows.parquet", row_group_size=8000)
     learner = kind(*[0.5] * (kind is CQCShift), random_state=0, n_jobs=1, mc_iters=1)
-    learner.fit_dataset(tmp_path / "rows.parquet", Y="y", T="t", X="x", W="w", sample_rows=3000)
+    learner.fit_dataset(tmp_path / "rows.parquet", Y="y", T="t", X="x", W="w", sample_rows=5000)
     doses = {} if kind is CQCShift else {"T0": 0, "T1": 0.5}
     table = learner.effect_table([[0.2], [0.8]], quantile=0.5, uniform=True, **doses)
     truth = 0.5 * (1 + table.x)
     assert ((table.lower < truth) & (truth < table.upper)).all()
-    # The sample alone would give 0.015 for the shift, and 0.05 between the quartiles.
-    assert learner.ate_stderr_[0] < (0.008 if kind is CQCShift else 0.04)
+    # The sample alone would give about 0.008 for the shift, and 0.05 between the quartiles.
+    assert learner.ate_stderr_[0] < (0.006 if kind is CQCShift else 0.04)
     assert "Rows: 24,000" in str(learner.summary())

@@ -90,7 +90,7 @@ def revised(of_sample: ComplierReport, compliers: np.ndarray, weight: np.ndarray
             f"F is {of_sample.first_stage**2:.1f} there, and {z**2:,.1f} in all the rows. "
             "Estimates at continuous X may be far off. Raise sample_rows."
         )
-    lines = of_sample.lines[0], _strength(share, z)
+    lines = of_sample.lines[0], _strength(share, z), *of_sample.lines[2:]
     return replace(
         of_sample, lines=lines, warnings=tuple(filter(None, warnings)), share=share, first_stage=z
     )

@@ -65,7 +65,7 @@ class BalanceSums:
         data, sums = sample.data, Totals()
         for pair in combinations(range(data.n_arms), 2):
             side, after = self.design.balance_weights(sample, pair, self.options)
-            weights, by_arm = (side, *pair, sample.counted_weight, after), []
+            weights, by_arm = (side, *pair, sample.counted_weight * data.seen, after), []
             for arm in pair:
                 in_arm = after[side == arm]
                 by_arm.append([in_arm.sum(), in_arm @ in_arm])

@@ -21,6 +21,9 @@ class BalanceTable:
         variance before weighting. `before` uses `sample_weight` alone. `after` also uses the
         inverse-propensity weights for the fit's `population`. Within ±0.1 is the usual aim.
 
+        If outcomes are missing, both are of the rows that are seen, and `after` is weighted for
+        that too.
+
         Args:
             T0: The base arm, as in `effect`.
             T1: The arm that is compared with it.

@@ -1,6 +1,7 @@
 """Known shares and the check of the split; and the overlap population."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 from scipy.stats import chisquare
@@ -86,3 +87,16 @@ def test_the_overlap_population_against_its_weights_by_hand(thin):
     assert fit.effect_table().columns.name == "among the overlap population"
     (table,) = (t for t in fit.summary().tables if "in the overlap" in t.title)
     assert float(table.data[1][1]) == pytest.approx(mean_w, abs=0.03)
+
+
+def test_a_streamed_fit_counts_the_split_and_lees_sums_over_every_row(tmp_path):
+    pytest.importorskip("pyarrow")
+    T = np.random.default_rng(1).random(60_000) < 0.49
+    Y = np.where(T & (noise(60_000) > 1), np.nan, noise(60_000) + T)
+    pd.DataFrame({"y": Y, "t": T}).to_parquet(tmp_path / "rows.parquet")
+    learner = CQCLearner(model_propensity=0.5, missing_outcomes="at_random", n_jobs=1, **QUICK)
+    with pytest.warns(CQCWarning, match=f"60,000 rows departs.*True has {T.mean():.2%}"):
+        learner.fit_dataset(tmp_path / "rows.parquet", Y="y", T="t", sample_rows=5000)
+        streamed = learner.attrition_bounds(alpha=0.05)
+        in_memory = learner.fit(Y, T).attrition_bounds(alpha=0.05)
+    assert streamed == pytest.approx(in_memory, abs=0.01)

@@ -131,6 +131,14 @@ def test_a_fit_reports_scores_and_is_stored(fit):
     assert pickle.loads(pickle.dumps(fit)).attrition_bounds(0.5) == fit.attrition_bounds(0.5)
 
 
+def test_the_balance_table_shows_what_dropout_does_to_a_trial():
+    Y, _, w, extra = other_design(CQCDiD, 4000)
+    T = extra["post"]
+    Y = hidden(w + np.nan_to_num(Y), expit(1 - 1.5 * w * T), np.random.default_rng(0))
+    before, after = CQCLearner(**AT_RANDOM).fit(Y, T, W=w).balance_table().iloc[0]
+    assert before < -0.3 and abs(after) < 0.1
+
+
 def test_rows_that_are_hardly_ever_seen_get_a_warning():
     data = dropout(2000)
     with pytest.warns(CQCWarning, match="chance that their outcome is seen"):

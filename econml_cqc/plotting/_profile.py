@@ -96,7 +96,8 @@ def plot_profile(
         drawn = points, effect, ends, supported[k] & ~np.isnan(effect)
         if dotted:
             shift = _DOTS_APART * (k - (len(effects) - 1) / 2)
-            curves.append(draw_dots(ax, *drawn, shift, **style | {"linestyle": ""}))
+            style["linestyle"] = ""
+            curves.append(draw_dots(ax, *drawn, shift, **style))
         else:
             curves.append(draw_curve(ax, *drawn, **style))
     if dotted:

@@ -89,7 +89,8 @@ class Untreated:
         # So does one late event, which is why a tie must show in the recorded times too.
         recorded = self._recorded if self._censored else self._percentiles
         counted = (np.unique(own, return_counts=True) for own in (self._percentiles, recorded))
-        return np.intersect1d(*(values[counts > most] for values, counts in counted))
+        estimated, seen = (values[counts > most] for values, counts in counted)
+        return np.intersect1d(estimated, seen)
 
     @property
     def heaped(self) -> bool:

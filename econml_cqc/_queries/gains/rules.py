@@ -134,7 +134,7 @@ def net_scores(rows: TrainingRows, costs: np.ndarray) -> tuple[NetScore, ...]:
             "population for each pair of arms. Fit with population='all'."
         )
     by_arm = zip(scores, sample.scales, sample.means, costs, strict=True)
-    return tuple(NetScore(s, scale, sample.data.outcome, *rest) for s, scale, *rest in by_arm)
+    return tuple(NetScore(s, scale, sample.data.outcome, m, c) for s, scale, m, c in by_arm)
 
 
 def read_costs(cost: Any, arms: tuple) -> np.ndarray:

@@ -34,7 +34,8 @@ class CQCEventStudy(TieBounds, BaseCQC):
         base_period: `"universal"` compares every period with the last before the cohort's start.
             `"varying"` compares each placebo period with the one before it instead.
         anticipation: For how many periods before its start the treatment may already act.
-        model_propensity: The model of P(cohort | X, W). That of the period is the default one.
+        model_propensity: The model of P(cohort | X, W).
+        model_period: The model of the period, given X and W. A copy is fitted in each cohort.
         model_distribution: The model of the outcome. A copy is fitted to each cohort, and to each
             set of controls, in each period.
         min_propensity: `"auto"`, or the floor for the chance of a cell that holds half the rows of
@@ -62,6 +63,7 @@ class CQCEventStudy(TieBounds, BaseCQC):
         base_period: str = "universal",
         anticipation: int = 0,
         model_propensity: Any = "auto",
+        model_period: Any = "auto",
         model_distribution: Any = "auto",
         model_final: Any = "auto",
         featurizer: Any = None,
@@ -85,6 +87,7 @@ class CQCEventStudy(TieBounds, BaseCQC):
         self.base_period = base_period
         self.anticipation = anticipation
         self.model_propensity = model_propensity
+        self.model_period = model_period
         self.model_distribution = model_distribution
         self.model_final = model_final
         self.featurizer = featurizer

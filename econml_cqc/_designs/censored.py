@@ -65,7 +65,6 @@ class CensoredSample(Sample):
     """(n, knots): R less its jump, in the row's own arm."""
     rarely_followed: np.ndarray
     """(n,): the chance of an event at a time when few such rows are still followed."""
-    _stored_marker = "event"
 
 
 @dataclass(frozen=True)

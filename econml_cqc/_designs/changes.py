@@ -63,7 +63,6 @@ class ChangesSample(Sample):
     observed: np.ndarray
     """(n,): the outcome as it was given."""
     mapped: Mapped
-    _stored_marker = "cell"
 
     def _measure(self) -> ChangesWhole:
         return measure_whole(replace(self.data, outcome=self.observed), self.cell, self.chance)

@@ -69,7 +69,6 @@ class InstrumentSample(Sample):
     """The tables of the never-takers, and of the always-takers."""
     reversed: bool
     """Whether the user's first value of Z is the one that raises the treatment."""
-    _stored_marker = "instrument"
 
     def _measure(self) -> InstrumentWhole:
         return _measure_whole(self.data, self.instrument, self.offer, self.uptake, None)

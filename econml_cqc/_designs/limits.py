@@ -97,3 +97,7 @@ class Report:
     """A line on the rows, where their count in each arm would mislead."""
     sides: tuple | None = None
     """What the weights make alike, if not the arms."""
+
+    def doubt(self, doses: Any, modifiers: np.ndarray) -> str | None:
+        """The design's own reason to distrust answers at a query's doses and rows of X."""
+        return None

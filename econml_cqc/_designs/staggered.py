@@ -104,6 +104,7 @@ class Staggered(ChangesInChanges):
             columns=data.columns,
             cells=schedule.cells.reshape(len(schedule), len(schedule.starts), -1),
             table_of=table_of,
+            period=options.period,
         )
         members = [np.flatnonzero(comparison == k) for k in range(len(schedule))]
         ranges, margins = zip(

@@ -34,6 +34,10 @@ class Schema:
     def levels_of(self, argument: str) -> tuple:
         return self.coding_of(argument).levels or ()
 
+    def with_doses(self, modifiers: np.ndarray, T0: Any, T1: Any) -> tuple[np.ndarray, Any]:
+        """The rows of X, and the doses that each is asked at; None where T0 and T1 are arms."""
+        return modifiers, None
+
     def arm_pair(self, T0: Any = None, T1: Any = None) -> tuple[int, int]:
         """The positions of two arms. One left out is its default, unless the other took that."""
         base = None if T0 is None else find_arm(T0, self.arms, "T0")

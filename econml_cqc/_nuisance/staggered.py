@@ -108,6 +108,7 @@ class SlotModels(NuisanceModels):
 
     shape: tuple[int, int] = (0, 0)
     """Cohorts and periods."""
+    period: Any = "auto"
 
     def _choose_propensity(self, folds: list[Fold], *known: Any) -> SlotChances:
         covariates, slot, weight, cluster = known
@@ -123,7 +124,7 @@ class SlotModels(NuisanceModels):
             model, size = None, class_of.max() + 1
             if size > 1:
                 model = choose_classifier(
-                    "auto" if task else self.propensity,
+                    self.period if task else self.propensity,
                     Classes(size, self.seed, tuple(range(size)), self.columns),
                     within,
                     covariates[rows],
@@ -147,6 +148,8 @@ class StaggeredModels(NuisanceModels):
     """(comparisons, cohorts, periods): each slot's cell, or −1."""
     table_of: Any = None
     """(comparisons, 4)."""
+    period: Any = "auto"
+    """The setting of `model_period`."""
     chosen: Any = None
     """Until they are fitted: the `SlotModels`, and the rows that every fold trains on."""
     extras = ("comparison", "source", "trained_table", "trained_slot")
@@ -161,7 +164,9 @@ class StaggeredModels(NuisanceModels):
             firsts = np.unique(self.table_of, return_index=True)[1]
             scales = tuple(self.scales[first % 4] for first in firsts)
             settings = self.propensity, self.distributions, scales, self.seed, self.threads
-            models = SlotModels(*settings, columns=self.columns, shape=self.cells.shape[1:])
+            models = SlotModels(
+                *settings, columns=self.columns, shape=self.cells.shape[1:], period=self.period
+            )
             self.chosen = models.train(True, folds, **arrays), _unsplittable(arrays, folds)
             return self
         (models, shared), self.chosen = self.chosen, None

@@ -5,11 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from econml_cqc._designs.dose_report import DoseReport
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference.answers import Uncertainty
 from econml_cqc._inputs import broadcast_query, check_aligned
-from econml_cqc._inputs.doses import DoseSchema
 from econml_cqc._inputs.tables import read_table
 from econml_cqc._numeric.arrays import column_ranges
 from econml_cqc._queries import unanswered
@@ -136,10 +134,9 @@ def ask(
         X, weight = None, weight[kept]
     else:
         modifiers = np.empty((1, 0)) if everyone else fit.schema.modifiers.transform(X)
-    doses = None
-    if isinstance(fit.schema, DoseSchema):
-        modifiers, doses = fit.schema.with_doses(modifiers, T0, T1)
-        weight = weight if weight is None else np.resize(weight, len(doses))
+    modifiers, doses = fit.schema.with_doses(modifiers, T0, T1)
+    if doses is not None and weight is not None:
+        weight = np.resize(weight, len(doses))
     n = len(modifiers)
     kind: Literal["y0", "quantile", "mean"]
     kind = "y0" if y0 is not None else "mean" if quantile is None else "quantile"
@@ -187,9 +184,7 @@ def _row_weights(X: Any, sample_weight: Any) -> np.ndarray:
 
 
 def _far_outside(fit: Fit, query: Query) -> str | None:
-    if isinstance(fit.report, DoseReport) and (
-        message := fit.report.doubt(query.doses, query.modifiers)
-    ):
+    if fit.report and (message := fit.report.doubt(query.doses, query.modifiers)):
         return message
     summary, columns = fit.diagnostics, fit.schema.modifiers
     arm, values = fit.schema.arms[query.pair[0]], query.values

@@ -169,6 +169,10 @@ class BaseCQC(
         self._fitted  # noqa: B018 - raises if there is no fit
         return EffectAt(copy.copy(self), y0, quantile)
 
+    def _listings(self, levels: Any) -> list:
+        """Further tables for the summary, at its levels."""
+        return []
+
     def _options(self, censored: bool = False) -> Options:
         return resolve(self._fixed | self.get_params(deep=False), censored)
 

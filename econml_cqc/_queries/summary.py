@@ -9,16 +9,12 @@ import numpy as np
 from econml.utilities import Summary
 
 from econml_cqc._designs import seed_noise
-from econml_cqc._designs.changes_report import ChangesReport
-from econml_cqc._designs.limits import Listing
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference.answers import critical_value
 from econml_cqc._inference.hypotheses import HYPOTHESES
-from econml_cqc._inference.tie_bounds import tie_bounds
 from econml_cqc._queries import markup, unanswered
 from econml_cqc._queries.levels import default_levels
 from econml_cqc._stored.format import Stored
-from econml_cqc._surface.query import Query
 from econml_cqc.exceptions import CQCWarning
 
 _SHOWN = ["untreated", "effect", "lower", "upper"]
@@ -83,7 +79,7 @@ def summarise(learner: Any, alpha: float, quantile: Any = None, X: Any = None) -
                 [HYPOTHESES[name] for name in names],
                 f"Tests, {arms[k]} against {arms[0]}{_among(fit)}",
             )
-    for listing in (*_tie_listings(fit, levels), *(fit.report.listings if fit.report else ())):
+    for listing in (*learner._listings(levels), *(fit.report.listings if fit.report else ())):
         rows = [
             [f"{value:,.0f}" if abs(value) >= 1e3 else f"{value:.4g}" for value in row]
             for row in listing.rows.values()
@@ -99,17 +95,6 @@ def summarise_briefly(learner: Any) -> FitSummary:
     for k in range(1, len(fit.schema.arms)):
         _add_effects(summary, learner, k, 0.05, default_levels(fit), _places(fit, None)[0])
     return summary
-
-
-def _tie_listings(fit: Fit, levels: np.ndarray) -> list[Listing]:
-    if not isinstance(fit.report, ChangesReport) or not fit.report.mean_shifts.any():
-        return []
-    queries = Query.of_everyone().at("quantile", levels), Query.of_everyone()
-    found = [tie_bounds(fit.answers, fit.report, query) for query in queries]
-    names = [*(f"quantile {level:g}" for level in levels), "mean"]
-    rows = dict(zip(names, map(tuple, np.hstack(found).T), strict=True))
-    rows = {"mean": rows["mean"]} if fit.schema.binary_values else rows
-    return [Listing("Bounds from ties, for the whole treated group", ("lower", "upper"), rows)]
 
 
 def _among(fit: Fit) -> str:

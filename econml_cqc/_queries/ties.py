@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from econml_cqc._designs.limits import Listing
 from econml_cqc._inference.tie_bounds import tie_bounds, tie_interval
 from econml_cqc._queries.asking import Bounds, ask
 from econml_cqc._queries.tabulating import grids
+from econml_cqc._surface.query import Query
 
 
 class TieBounds:
@@ -39,3 +41,14 @@ class TieBounds:
         if quantile is None or np.ndim(quantile) == 0:
             return float(lower[0]), float(upper[0])
         return lower, upper
+
+    def _listings(self, levels: np.ndarray) -> list[Listing]:
+        fit = self._fitted
+        if not fit.report.mean_shifts.any():
+            return []
+        queries = Query.of_everyone().at("quantile", levels), Query.of_everyone()
+        bounds = [tie_bounds(fit.answers, fit.report, query) for query in queries]
+        names = [*(f"quantile {level:g}" for level in levels), "mean"]
+        rows = dict(zip(names, map(tuple, np.hstack(bounds).T), strict=True))
+        rows = {"mean": rows["mean"]} if fit.schema.binary_values else rows
+        return [Listing("Bounds from ties, for the whole treated group", ("lower", "upper"), rows)]

@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from econml_cqc import CQCDiD, CQCLearner, datasets
+from econml_cqc import CQCDiD, CQCEventStudy, CQCLearner, datasets
 from econml_cqc._designs import seed_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
@@ -93,3 +93,19 @@ def test_the_period_s_model_can_be_the_user_s_own():
     assert "DummyClassifier" in learner.diagnostics_.propensity_model.split("then")[1]
     with pytest.raises(ValueError, match="model_period='logit' is not valid"):
         CQCDiD(model_period="logit").fit(**rows)
+
+
+def test_an_event_study_fits_the_user_s_model_of_the_period():
+    class Refuses(DummyClassifier):
+        def fit(self, X, y, sample_weight=None):
+            raise RuntimeError(f"asked for {len(set(y))} periods")
+
+    rng = np.random.default_rng(0)
+    time = rng.integers(1, 4, 1500)
+    rows = {
+        "cohort": rng.choice([3, np.nan], 1500),
+        "time": time,
+        "W": time + rng.normal(size=1500),
+    }
+    with pytest.raises(Exception, match="asked for 3 periods"):
+        CQCEventStudy(model_period=Refuses(), random_state=0).fit(rng.normal(size=1500), **rows)

@@ -12,6 +12,7 @@ import json
 import pickle
 import subprocess
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -126,7 +127,16 @@ def questioned_fits():
         ),
         "before_and_after, discrete X": CQCDiD(**settings).fit(Y.round(), T, post=post, X=X > 0.5),
         "linear": kinds.unconfounded(False, model_final="linear"),
+        "fit_dataset": from_parquet(),
     }
+
+
+def from_parquet():
+    data = sample(4000)
+    with tempfile.TemporaryDirectory() as folder:
+        data["X"].assign(y=data["Y"], t=data["T"]).to_parquet(path := f"{folder}/rows.parquet")
+        learner = CQCLearner(**kinds.SETTINGS)
+        return learner.fit_dataset(path, Y="y", T="t", X="age", sample_rows=1000)
 
 
 def dose_fits():

@@ -86,6 +86,13 @@ def draw_headline(data):
     )
 
 
+def draw_tutorial(data):
+    data = data.rename(columns={"eligible": "offered"})
+    W = data[["income", "age", "family_size", "married", "male"]]
+    fit = CQCLearner(random_state=0).fit(data.assets, data.offered, W=W)
+    plotting.plot_effect(fit, units="$1,000")
+
+
 def dollars(value):
     return f"{'−' if value < 0 else ''}\\${abs(round(value, -2)):,.0f}"
 
@@ -156,6 +163,7 @@ def drawings(data):
     model = QUICKSTART["build_model"](data)
     return {
         "headline": lambda: draw_headline(data),
+        "tutorial": lambda: draw_tutorial(data),
         "concept": draw_concept,
         "ranks": draw_ranks,
         "plot_effect": lambda: plotting.plot_effect(learner, {"income": [20, 60]}, units="$1,000"),

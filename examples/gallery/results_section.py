@@ -25,7 +25,8 @@ print(fit.balance_table().round(3))
 rows = {"Mean": Mean(), "Median": Quantile(0.5), "90--10 gap": QuantileGap(0.1, 0.9)}
 rows |= {"Mean of the top tenth": TailMean(0.9), "Share with nothing": ShareBelow(0)}
 results = pd.concat([fit.statistic_effect(row) for row in rows.values()]).set_axis(list(rows))
-print(results.to_latex(float_format="%.2f", caption="Net financial assets, in \\$1,000"))
+caption = "Net financial assets, in \\$1,000"  # pandas escapes the labels, but not this
+print(results.to_latex(escape=True, float_format="%.2f", caption=caption))
 
 ax = plotting.plot_distributions(fit, units="$1,000")
 ax.figure.savefig(options.output / "results_distributions.png", dpi=110)

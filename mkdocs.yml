@@ -2,33 +2,40 @@ site_name: econml-cqc
 theme: readthedocs
 nav:
   - index.md
-  - concept.md
-  - examples.md
-  - econml.md
-  - dowhy.md
-  - ab-tests.md
-  - binary-outcomes.md
-  - missing-outcomes.md
-  - overlap.md
-  - censoring.md
-  - instruments.md
-  - before-after.md
-  - event-studies.md
-  - doses.md
-  - models.md
-  - inference.md
-  - tables.md
-  - gains.md
-  - refuting.md
-  - plots.md
-  - inputs.md
-  - storage.md
-  - scaling.md
-  - method.md
-  - benchmarks.md
-  - paper.md
-  - architecture.md
-  - reference.md
+  - Tutorial:
+      - tutorial.md
+      - concept.md
+      - examples.md
+  - How to fit:
+      - econml.md
+      - dowhy.md
+      - ab-tests.md
+      - binary-outcomes.md
+      - missing-outcomes.md
+      - overlap.md
+      - censoring.md
+      - instruments.md
+      - before-after.md
+      - event-studies.md
+      - doses.md
+      - models.md
+      - scaling.md
+  - How to report and check:
+      - tables.md
+      - plots.md
+      - inference.md
+      - gains.md
+      - refuting.md
+  - Method:
+      - method.md
+      - thresholds.md
+      - benchmarks.md
+      - paper.md
+  - Reference:
+      - inputs.md
+      - storage.md
+      - reference.md
+      - architecture.md
 validation:
   omitted_files: warn
   anchors: warn

@@ -169,8 +169,9 @@ class CQCLearner(BaseCQC):
             event: (n,) for censored times: 1 or True where the event was seen at Y, and 0 or False
                 where the row was censored then.
             cache_values: Whether to keep the rows, for `refit_final` and `effect_bounds`.
-            inference: `"auto"` for the sandwich, `"bootstrap"` for 100 refits, EconML's
-                `BootstrapInference(n_bootstrap_samples=...)` for another number, or `None`.
+            inference: `"auto"` for intervals from the doubly robust scores, with no refits;
+                `"bootstrap"` for 100 refits; EconML's `BootstrapInference(n_bootstrap_samples=...)`
+                for another number; or `None` for no intervals.
         """
         rows = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
         rows |= {} if event is None else {"event": event}

@@ -47,6 +47,7 @@ def latex_table(table: Any) -> str:
         r"\begin{table}[htbp]",
         r"\centering",
         rf"\caption{{{_latex(table.title or '')}}}",
+        r"\smallskip",  # a caption above a table would touch its top rule
         rf"\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}",
     ]
     rule = r"\hline"

@@ -108,7 +108,7 @@ class CQCEventStudy(TieBounds, BaseCQC):
         self.verbose = verbose
 
     @property
-    def _design(self) -> Staggered:
+    def _design(self) -> Staggered:  # type: ignore[override]
         one_of(self.control_group, "control_group", ("not_yet_treated", "never_treated"))
         one_of(self.base_period, "base_period", ("universal", "varying"))
         if isinstance(self.model_propensity, Real | Mapping):

@@ -12,7 +12,7 @@ the error of k, so no refit is needed (compare Sun and Tchetgen Tchetgen, 2025).
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from econml_cqc._designs.options import Options
 from econml_cqc._designs.sample import Pair, Rows, Sample, Whole, propensity_floor
 from econml_cqc._designs.time_map import Mapped
 from econml_cqc._inputs import Dataset, Schema
+from econml_cqc._inputs.extras import ExtraColumn
 from econml_cqc._inputs.limits import MIN_ARM_ROWS
 from econml_cqc._inputs.missing import donors
 from econml_cqc._nuisance.crossfit import CrossFit
@@ -83,7 +84,7 @@ class ChangesSample(Sample):
 
 @dataclass(frozen=True)
 class ChangesInChanges(Design):
-    columns = (POST,)
+    columns: ClassVar[tuple[ExtraColumn, ...]] = (POST,)
     wording = ChangesWording
     empirical_in_cells = takes_missing_outcomes = True
     checks_overlap = False
@@ -301,4 +302,4 @@ def _odds(sample: ChangesSample, options: Options) -> tuple[np.ndarray, np.ndarr
     )
     odds = sample.chance[:, 3:] / np.maximum(sample.chance, least)
     odds[:, 3] = 1
-    return odds, (sample.chance[:, :3] < least[..., :3]).any(axis=1), floor
+    return odds, np.asarray((sample.chance[:, :3] < least[..., :3]).any(axis=1)), floor

@@ -107,7 +107,7 @@ def with_sums(report: Any, schedule: Schedule, sums: Totals, schema: Schema) -> 
     totals = np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
     means = outcomes.sum(axis=2, keepdims=True) / totals
     effects, errors = means[..., 0] @ _SIGNS, _SIGNS @ ((outcomes - means * weights) / totals)
-    n_units = max(np.count_nonzero(weights.any(axis=(0, 1))), 2)
+    n_units = max(int(np.count_nonzero(weights.any(axis=(0, 1)))), 2)
     treated = weights[:, 3] * weights.any(axis=2).all(axis=1, keepdims=True)
 
     def mixed(mixing: np.ndarray) -> tuple[float, float]:

@@ -37,10 +37,11 @@ class Merged:
     share: np.ndarray
     """(labels,) each."""
 
-    def fitted(self, covariates: np.ndarray, label: np.ndarray, *known: Any) -> "Merged":
+    def fitted(
+        self, covariates: np.ndarray, label: np.ndarray, weight: np.ndarray, cluster: Any = None
+    ) -> "Merged":
         if self.model is None:
             return self
-        weight, cluster = (*known, None)[:2]
         model = fitted_on(
             self.model, slice(None), covariates, self.class_of[label], weight, cluster
         )
@@ -157,7 +158,9 @@ class StaggeredModels(NuisanceModels):
     def train(  # type: ignore[override]
         self, is_selecting: bool, folds: list[Fold] | None, **data: np.ndarray
     ) -> "StaggeredModels":
-        arrays = {k: data[k] for k in ("covariates", "outcome", "weight", "cluster") if k in data}
+        arrays: dict[str, np.ndarray] = {
+            k: data[k] for k in ("covariates", "outcome", "weight", "cluster") if k in data
+        }
         arrays |= {"arm": data["trained_table"], "cell": data["trained_slot"]}
         if is_selecting and folds:
             # A table is on the scale of the first cell that uses it, whose rows it models.

@@ -127,7 +127,9 @@ def _effect_draws(fit: Any, query: Query, statistic: Any) -> Iterator[Draws]:
         yield answers.drawn_effect(answers.measured(rows.rows([row]), measure))
 
 
-def _columns(part: Any, query: Query, statistic: Any, alpha: float) -> dict[str, Any]:
+def _columns(
+    part: tuple[Any, Query] | None, query: Query, statistic: Any, alpha: float
+) -> dict[str, Any]:
     if part is None:
         columns = {column: np.full(query.values.shape, np.nan) for column in _COLUMNS}
         if query.kind != "mean":

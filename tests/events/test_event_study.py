@@ -108,6 +108,7 @@ def test_the_distributions_are_mixed_and_then_inverted(settings, times):
     assert fit.ate_[0] == pytest.approx(np.average(effects, weights=sizes), abs=0.003)
 
 
+@pytest.mark.study
 def test_errors_count_the_shared_controls_and_the_cohorts_shares():
     def overall(data):
         by_cohort = [

@@ -49,8 +49,8 @@ def draw_risks(
     ax, lines = _style.axes_or_new(ax, (7, 4.8)), []
     for k, (label, (value, lower, upper)) in enumerate(series.items()):
         ends = None if alpha is None or np.isnan(lower).all() else (lower, upper)
-        drawn = ax, points, value, ends, np.isfinite(value)
-        style = {**_style.line_style(k), "label": _style.plain(label, 40)}
+        drawn: Any = ax, points, value, ends, np.isfinite(value)
+        style: dict[str, Any] = {**_style.line_style(k), "label": _style.plain(label, 40)}
         if along:
             lines.append(draw_curve(*drawn, **style))
         else:
@@ -59,7 +59,9 @@ def draw_risks(
     if along:
         ax.set_xlabel(_style.plain(X))
     else:
-        names = ["everyone"] if rows is None else [describe_row(rows, k, chosen) for k in points]
+        names = (
+            ["everyone"] if rows is None else [describe_row(rows, int(k), chosen) for k in points]
+        )
         ax.set_xticks(points, [_style.plain(name, 20) for name in names], fontsize="small")
         ax.set_xlim(-0.5, len(points) - 0.5)
     name = learner._risk_name

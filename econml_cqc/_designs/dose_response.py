@@ -88,7 +88,7 @@ class DoseResponse(DoseDesign):
     def read(self, *arguments: Any, **named: Any) -> tuple[Dataset, Schema, list[str]]:
         data, schema, cautions = super().read(*arguments, **named)
         arms = _typical_doses(DoseBins.place(data.extras["T"], data.weight))
-        return data, DoseSchema(**vars(schema) | {"arms": arms}), cautions
+        return data, replace(DoseSchema(**vars(schema)), arms=arms), cautions
 
     def settled(self, data: Dataset) -> "DoseResponse":
         design, given_x = super().settled(data), None

@@ -112,7 +112,8 @@ class Shift(DoseDesign):
     ) -> Comparison:
         weight, least = sample.counted_weight, self.least_ratio(sample, options)
         ratio, rms, clipped = self._ratios(sample, least)
-        observed = AIPWScore(sample.own_table, *sample.outcome, weight, weight, weight)
+        low, high = sample.outcome
+        observed = AIPWScore(sample.own_table, low, high, weight, weight, weight)
         shifted = sample.moved_score(sample.tables[1], ratio, rms)
         return Comparison(observed, shifted, weight, int(np.sum(clipped & (weight > 0))), least / 2)
 
@@ -260,4 +261,4 @@ def shift_design(shift: Any, dose_range: Any) -> Shift:
             f"dose_range={dose_range!r} is not valid. Use (least, greatest), either of which may "
             "be None for the furthest dose seen."
         )
-    return Shift(shift=shift if callable(shift) else float(shift), dose_range=tuple(ends))
+    return Shift(shift=shift if callable(shift) else float(shift), dose_range=(ends[0], ends[1]))

@@ -66,7 +66,7 @@ class DoseBasis:
         standardised = np.empty((len(dose), 0)) if features is None else features(modifiers)
         left = _residuals(np.column_stack([standardised, ~is_free]), pseudo_outcome)
         n_terms += _terms_in_curve(spline, dose[is_free], left[is_free], unit[is_free]) - 1
-        n_terms = setting if isinstance(setting, int | np.integer) else n_terms
+        n_terms = int(setting) if isinstance(setting, int | np.integer) else n_terms
         of_dose = DoseTerms(spline.with_terms(n_terms, False), atom)
         if features is None:
             return cls(of_dose)

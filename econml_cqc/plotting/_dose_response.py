@@ -108,12 +108,13 @@ def _default_doses(bins: Any) -> np.ndarray:
     if bins.end_atom is None:
         return np.linspace(least, most, _POINTS)
     others = bins.points[bins.points != bins.end_atom]
-    return np.union1d(
-        np.linspace(*np.clip([least, most], others[0], others[-1]), _POINTS), bins.end_atom
-    )
+    least, most = np.clip([least, most], others[0], others[-1])
+    return np.union1d(np.linspace(least, most, _POINTS), bins.end_atom)
 
 
-def _drawn(curve: pd.DataFrame, supported: np.ndarray, banded: bool, part: np.ndarray) -> tuple:
+def _drawn(
+    curve: pd.DataFrame, supported: np.ndarray, banded: bool, part: np.ndarray
+) -> tuple[Any, Any, Any, Any]:
     dose, value, *ends = curve[["dose", "value", "lower", "upper"]].to_numpy()[part].T
     return dose, value, tuple(ends) if banded else None, supported[part]
 

@@ -169,8 +169,8 @@ def test_the_noise_of_always_takers_does_not_drag_an_outer_quantile(seed):
     for table in (effects, arms.iloc[len(levels) :]):
         assert (table.lower <= [own.min() for own in accepted]).all()
         assert (table.upper >= [own.max() for own in accepted]).all()
-        # F is a step, so the last accepted step runs on to the next outcome.
-        last = Y[T & (far.max() < Y)].min()
+        # Every fifth outcome was tried, so the accepted set may run on to the next of those.
+        last = np.sort(Y[T & (far.max() < Y)])[4]
         assert far.min() < table.lower.iloc[0] < table.upper.iloc[0] <= last
 
 

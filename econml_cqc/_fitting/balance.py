@@ -78,7 +78,7 @@ class BalanceSums:
     def finish(self, sums: Totals) -> Balance:
         differences, sizes = {}, {}
         tables = [k for k, columns in enumerate(self.columns) if columns.names]
-        lacking = {
+        lacking: dict[int, Any] = {
             k: sum(of_pair[k][2].sum(axis=0) for of_pair in sums.values()) > 0 for k in tables
         }
         for pair, of_pair in sums.items():

@@ -107,6 +107,7 @@ def _likely_terms(
         return cache[column, smooth]
 
     slopes = np.argsort(-np.abs(score @ data), kind="stable")[:_PLAIN_PRODUCTS]
+    groups: dict[tuple[int, ...], np.ndarray]
     groups = {(k,): shapes_of(k, False) for k in slopes.tolist()}
     groups |= {(k,): shapes_of(k, True) for k in curved_columns(data, residual).tolist()}
     pairs = products.ranked_pairs(data, score, weight, None)[0][: _SURFACES + _PLAIN_PRODUCTS]

@@ -42,7 +42,7 @@ class ColumnSpline:
     def place(cls, column: int, values: np.ndarray, n_terms: int) -> "ColumnSpline":
         ordered = np.sort(values)
         nodes = np.unique(ordered[spaced_rows(len(ordered), _NODES)])
-        ranks = sum(np.searchsorted(ordered, nodes, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        ranks = np.searchsorted(ordered, nodes) + np.searchsorted(ordered, nodes, "right")
         return cls(column, nodes, _to_unit(ranks), np.zeros(0)).with_terms(n_terms)
 
     @property

@@ -70,7 +70,7 @@ class CellSums:
                 )
                 for arm, score in zip(pair, comparison.scores, strict=True)
             )
-            for code, rows in _sets_of_rows(codes, everyone=codes.any()).items()
+            for code, rows in _sets_of_rows(codes, everyone=bool(codes.any())).items()
         }
         n_cells = int(codes.max()) + 1
         affordable = max(_MOST_MEAN_SUMS // (n_cells + 1) // MOST_BUCKETS, 1) * MOST_BUCKETS
@@ -103,15 +103,15 @@ class CellSums:
                     size=_SHARD,
                 )
         stratum, n_strata = codes % (self.n_cells + 1), self.n_cells + 1
-        slot, is_alike = stratum * self.n_units + batch.unit % self.n_units, alike & (codes >= 0)
+        slot, are_alike = stratum * self.n_units + batch.unit % self.n_units, alike & (codes >= 0)
 
         def by_unit(*columns: np.ndarray) -> np.ndarray:
             totals = [np.bincount(slot, column, n_strata * self.n_units) for column in columns]
             return np.reshape(totals, (len(columns), n_strata, self.n_units))
 
         for side, (arm, score) in enumerate(zip(self.pair, comparison.scores, strict=True)):
-            means = score.term_means(sample.scales[arm], outcome, sample.means[arm], is_alike)
-            expected = np.where(is_alike, score.inverse_weight, score.rms_weight)
+            means = score.term_means(sample.scales[arm], outcome, sample.means[arm], are_alike)
+            expected = np.where(are_alike, score.inverse_weight, score.rms_weight)
             squares = np.column_stack([score.inverse_weight, expected]) ** 2
             sums["means", side], sums["weights", side] = (
                 by_unit(*means),

@@ -32,8 +32,8 @@ class RankGaps:
 
 def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> RankGaps:
     """With no anchors, the one site is the whole population."""
-    sites = Query.of_everyone() if anchors is None else _choose_rows(comparator, anchors)
-    query = sites.at("quantile", _RANKS)
+    places = Query.of_everyone() if anchors is None else _choose_rows(comparator, anchors)
+    query = places.at("quantile", _RANKS)
     if name == "no_heterogeneity":
         everyone = comparator.population.outcomes(query.rows([0]))[0, 0]
         query = query.at("y0", np.unique(everyone))

@@ -41,4 +41,5 @@ class Support:
     def lacking(self, features: np.ndarray) -> np.ndarray:
         """(n,)."""
         values = features[:, self.columns]
-        return ((values < self.ranges[:, 0]) | (values > self.ranges[:, 1])).any(axis=1)
+        outside = (values < self.ranges[:, 0]) | (values > self.ranges[:, 1])
+        return np.asarray(outside.any(axis=1))

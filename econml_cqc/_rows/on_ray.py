@@ -122,7 +122,7 @@ def _guarded(expected: str, n_returns: int, raises: bool) -> Callable:
                 result = cloudpickle.loads(cloudpickle.dumps(error))
             except Exception:
                 result = RuntimeError(f"{type(error).__name__}: {error}")
-            result.worker_traceback = "".join(traceback.format_exception(error))
+            vars(result)["worker_traceback"] = "".join(traceback.format_exception(error))
         return [result] * n_returns if isinstance(result, Exception) and n_returns > 1 else result
 
     return task

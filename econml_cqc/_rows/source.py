@@ -50,7 +50,7 @@ class Source:
         self, size: int, seed: int, chance: Callable[[pd.DataFrame], np.ndarray] | None = None
     ) -> pd.DataFrame:
         """A Poisson sample of about `size` rows, or else with the chance that each row is given."""
-        share = size / self.n_rows
+        share = np.array(size / self.n_rows)
         task = partial(_sample_shard, self.columns, chance or (lambda _: share), seed)
         parts = self.runner.map(task, self.shards, "Sampling")
         return _joined([frame for part in parts for frame in part])

@@ -40,7 +40,7 @@ class CDFScore(ABC):
     augmented: bool = True
     """False gives inverse probability weighting, which leaves the nuisance out of ψ."""
 
-    weights: ClassVar = ("target_weight", "inverse_weight", "rms_weight")
+    weights: ClassVar[tuple[str, ...]] = ("target_weight", "inverse_weight", "rms_weight")
     """The fields that ψ is proportional to."""
     has_integral = False
     """Whether it has `integral`: a loss, and not only its derivative."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -36,7 +35,7 @@ class PiecewiseScore(CDFScore):
     inverse_weight: np.ndarray
     rms_weight: np.ndarray
 
-    weights: ClassVar = (*CDFScore.weights, "jump", "values", "mass")
+    weights = (*CDFScore.weights, "jump", "values", "mass")
     has_integral = True
 
     @property

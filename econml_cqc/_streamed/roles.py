@@ -88,7 +88,11 @@ class ColumnRoles:
 
     def values(self, frame: pd.DataFrame) -> dict[str, Any]:
         """The arguments of `fit` for these rows."""
-        names = {"Y": self.outcome, "X": list(self.modifiers), "W": list(self.controls)}
+        names: dict[str, Any] = {
+            "Y": self.outcome,
+            "X": list(self.modifiers),
+            "W": list(self.controls),
+        }
         names |= {"sample_weight": self.weight, "groups": self.cluster, **self.assigned}
         return {k: None if name in (None, []) else frame[name] for k, name in names.items()}
 

@@ -49,13 +49,14 @@ def draw_risks(
     ax, lines = _style.axes_or_new(ax, (7, 4.8)), []
     for k, (label, (value, lower, upper)) in enumerate(series.items()):
         ends = None if alpha is None or np.isnan(lower).all() else (lower, upper)
-        drawn: Any = ax, points, value, ends, np.isfinite(value)
+        drawn = points, value, ends, np.isfinite(value)
         style: dict[str, Any] = {**_style.line_style(k), "label": _style.plain(label, 40)}
         if along:
-            lines.append(draw_curve(*drawn, **style))
+            lines.append(draw_curve(ax, *drawn, **style))
         else:
             shift = _DOTS_APART * (k - (len(series) - 1) / 2)
-            lines.append(draw_dots(*drawn, shift, **style | {"linestyle": ""}))
+            style["linestyle"] = ""
+            lines.append(draw_dots(ax, *drawn, shift, **style))
     if along:
         ax.set_xlabel(_style.plain(X))
     else:

@@ -263,7 +263,7 @@ class Sites:
     def outcomes(self, query: Query) -> np.ndarray:
         """(2, sites, m): from F̃, at a query with a row for each site. It asks for means only
         if the outcome is binary."""
-        first, second = map(self.estimate, (0, 1)[query.order])
+        first, second = self.estimate(int(query.reverse)), self.estimate(int(not query.reverse))
         return np.array([end[..., 0] for end in self._read(query, first, second, 1.0)])
 
     def draws(self, query: Query) -> Compared:
@@ -272,7 +272,7 @@ class Sites:
         return joined.about(self.outcomes(query))
 
     def _draws(self, query: Query) -> Compared:
-        first, second = (0, 1)[query.order]
+        first, second = int(query.reverse), int(not query.reverse)
         slope = np.maximum(1 + multipliers().buckets[0], 0)
         # The lean that lowers the first arm's quantile raises its CDF, and so the match of a y0.
         turned = -1 if query.kind == "y0" else 1

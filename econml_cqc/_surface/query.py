@@ -37,7 +37,7 @@ class Query:
         return self.pair[0] > self.pair[1]
 
     @property
-    def order(self) -> "slice[None, None, int]":
+    def order(self) -> slice:
         """Turns (earlier arm, later arm) into (first arm, second arm), and back."""
         return slice(None, None, -1 if self.reverse else 1)
 

@@ -161,13 +161,14 @@ def drawings(data):
         W=data[["family_size", "married", "male"]],
     )
     model = QUICKSTART["build_model"](data)
+    most_assets = {"y0": np.linspace(-10, 50, 121), "units": "$1,000"}
     return {
         "headline": lambda: draw_headline(data),
         "tutorial": lambda: draw_tutorial(data),
         "concept": draw_concept,
         "ranks": draw_ranks,
-        "plot_effect": lambda: plotting.plot_effect(learner, {"income": [20, 60]}, units="$1,000"),
-        "plot_heatmap": lambda: plotting.plot_heatmap(learner, "income", units="$1,000"),
+        "plot_effect": lambda: plotting.plot_effect(learner, {"income": [20, 60]}, **most_assets),
+        "plot_heatmap": lambda: plotting.plot_heatmap(learner, "income", **most_assets),
         "plot_surface": lambda: plotting.plot_surface(
             learner, "income", quantile=np.linspace(0.1, 0.9, 41), units="$1,000"
         ),

@@ -40,7 +40,7 @@ def run(quick, output):
     incomes = {"income": [20, 40, 80]}
     by_rank, by_assets = plt.subplots(1, 2, figsize=(11, 4.6), sharey=True, layout="constrained")[1]
     plot_effect(learner, incomes, quantile=np.linspace(0.1, 0.9, 33), units="$1,000", ax=by_rank)
-    plot_effect(learner, incomes, y0=np.linspace(-5, 60, 131), units="$1,000", ax=by_assets)
+    plot_effect(learner, incomes, y0=np.linspace(-5, 40, 91), units="$1,000", ax=by_assets)
     by_rank.set_title("At the same rank within an income")
     by_assets.set_title("At the same assets")
     save(output / "savings_curves.png")

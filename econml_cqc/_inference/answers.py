@@ -159,6 +159,11 @@ class Answers(ABC):
         """(n,): whether each row of X lies between cells, with no surface to answer it."""
         return np.full(len(query.values), False)
 
+    @property
+    def has_population(self) -> bool:
+        """Whether it answers for everyone. The earliest stored fits answer only at an x."""
+        return True
+
     @abstractmethod
     def population(self, pair: Pair) -> tuple[Distribution, Distribution]:
         """The two model-free distributions over everyone, whose knots are each given twice."""

@@ -11,7 +11,7 @@ from econml_cqc._inputs import broadcast_query, check_aligned
 from econml_cqc._inputs.tables import read_table
 from econml_cqc._numeric.arrays import column_ranges
 from econml_cqc._queries import unanswered
-from econml_cqc._queries.inference_results import EffectResults, MeanResults, Source
+from econml_cqc._queries.inference_results import Backing, EffectResults, MeanResults
 from econml_cqc._queries.risks import why_not_quantiles
 from econml_cqc._surface.query import Query
 from econml_cqc.exceptions import warn
@@ -80,11 +80,13 @@ class Question:
 
     def inference(self) -> EffectResults:
         mean_shape = self.shape[1:] if len(self.shape) == 2 or self.one_a_row else None
-        return EffectResults(Source((self.uncertainty(),), self.shape), mean_shape, **self._names())
+        return EffectResults(
+            Backing((self.uncertainty(),), self.shape), mean_shape, **self._names()
+        )
 
     def mean_inference(self) -> MeanResults:
         shape = self.shape if self.one_a_row else self.query.values.shape
-        rows = Source((self.uncertainty(),), shape)
+        rows = Backing((self.uncertainty(),), shape)
         mean = rows.averaged(shape[1:], self.row_weight)
         return MeanResults.of(rows, mean, self.row_weight, **self._names())
 

@@ -17,7 +17,7 @@ from econml_cqc._nuisance.econml_private import NormalInferenceResults, Populati
 
 
 @dataclass(frozen=True)
-class Source:
+class Backing:
     """Answers side by side, as a result class shapes them, after its `scale` and `translate`."""
 
     answers: tuple[Uncertainty, ...]
@@ -43,9 +43,9 @@ class Source:
         found = [answer.zscore(v) for answer, v in zip(self.answers, values, strict=True)]
         return np.sign(self.factor) * self._joined(found)
 
-    def averaged(self, shape: tuple[int, ...], row_weight: np.ndarray | None = None) -> "Source":
+    def averaged(self, shape: tuple[int, ...], row_weight: np.ndarray | None = None) -> "Backing":
         weight = np.ones(len(self.answers[0].query.values)) if row_weight is None else row_weight
-        return Source(tuple(a.averaged(weight) for a in self.answers), shape)
+        return Backing(tuple(a.averaged(weight) for a in self.answers), shape)
 
     def _joined(self, parts: Any) -> Any:
         return np.hstack(parts).reshape(self.shape)[()]
@@ -54,7 +54,7 @@ class Source:
 class EffectResults(NormalInferenceResults):
     """Effects with their standard errors, intervals and two-sided p-values."""
 
-    def __init__(self, source: Source, mean_shape: tuple[int, ...] | None, **names: Any) -> None:
+    def __init__(self, source: Backing, mean_shape: tuple[int, ...] | None, **names: Any) -> None:
         """`mean_shape` is that of the mean over rows; None if the points lie along one row."""
         self._source = source
         self._mean = None if mean_shape is None else source.averaged(mean_shape)
@@ -101,7 +101,7 @@ class EffectResults(NormalInferenceResults):
         self._move(factor, 0.0)
 
     def _move(self, factor: Any, offset: Any) -> None:
-        def moved(source: Source) -> Source:
+        def moved(source: Backing) -> Backing:
             return replace(
                 source, factor=source.factor * factor, offset=source.offset * factor + offset
             )
@@ -124,11 +124,11 @@ class MeanResults(PopulationSummaryResults):
     """EconML's summary of a population, which allows for weights on the rows throughout."""
 
     row_weight: np.ndarray | None = None
-    _source: Source | None = None
+    _source: Backing | None = None
 
     @classmethod
     def of(
-        cls, rows: Source, mean: Source, row_weight: np.ndarray | None, **names: Any
+        cls, rows: Backing, mean: Backing, row_weight: np.ndarray | None, **names: Any
     ) -> "MeanResults":
         d_t = mean.shape[0] if mean.shape else None
         results = cls(rows.estimate(), rows.stderr(), mean.stderr(), d_t=d_t, d_y=1, **names)

@@ -15,7 +15,7 @@ from econml_cqc._nuisance.econml_private import (
 )
 from econml_cqc._queries import names
 from econml_cqc._queries.asking import Bounds, Question, ask
-from econml_cqc._queries.inference_results import EffectResults, Source
+from econml_cqc._queries.inference_results import Backing, EffectResults
 from econml_cqc._surface.query import Query
 
 
@@ -46,7 +46,7 @@ class MarginalEffects(CateEstimator):
         questions = self._against_control(X)
         shape = len(questions[0].query.values), len(questions)
         return EffectResults(
-            Source(tuple(question.uncertainty() for question in questions), shape),
+            Backing(tuple(question.uncertainty() for question in questions), shape),
             shape[1:],
             output_names=self.cate_output_names(),
             treatment_names=self.cate_treatment_names(),

@@ -171,9 +171,9 @@ def _places(fit: Fit, X: Any) -> list[tuple[Any, str]]:
     encoded = columns.transform(fit.diagnostics.typical_row if X is None and columns.names else X)
     if not columns.names:
         return [(None, "")]
-    everyone = None, ", over all x"
+    everyone = [(None, ", over all x")] if fit.answers.has_population else []
     if X is None:
-        return [everyone, (fit.diagnostics.typical_row, ", at the typical x")]
+        return [*everyone, (fit.diagnostics.typical_row, ", at the typical x")]
     if len(encoded) > _MOST_ROWS:
         raise ValueError(
             f"X has {len(encoded):,} rows, and each gets a table. Pass at most {_MOST_ROWS}, or "
@@ -181,7 +181,7 @@ def _places(fit: Fit, X: Any) -> list[tuple[Any, str]]:
         )
     rows = columns.decode(encoded)
     captions = (f", at {_describe(row)}" for row in rows.to_dict("records"))
-    return [*((rows.iloc[[k]], caption) for k, caption in enumerate(captions)), everyone]
+    return [*((rows.iloc[[k]], caption) for k, caption in enumerate(captions)), *everyone]
 
 
 def _add_effects(

@@ -35,8 +35,10 @@ def parameters(function):
 def breaches(released, present):
     """What would break a call that the released parameters allowed."""
     names = [name for name, _, _ in released]
+    # An argument that every call had to give may gain a default.
+    required = {name for name, _, default in released if default is None}
     present = [
-        [name, kind, CHANGED_DEFAULTS.get((name, default), default)]
+        [name, kind, None if name in required else CHANGED_DEFAULTS.get((name, default), default)]
         for name, kind, default in present
     ]
     found = [f"{old[0]} is gone or changed" for old in released if old not in present]

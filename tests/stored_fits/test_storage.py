@@ -24,6 +24,7 @@ from dowhy import CausalModel
 from econml.inference import BootstrapInference
 from matplotlib.figure import Figure
 
+import econml_cqc
 from econml_cqc import CQCIV, CQCDiD, CQCDose, CQCEventStudy, CQCLearner, CQCShift
 from econml_cqc._queries.estimator import BaseCQC
 from econml_cqc._stored import format as storage
@@ -285,7 +286,8 @@ def write(path, compress, questioned=True):
     designs = {"questioned": questioned_fits()} if questioned else {"designs": design_fits()}
     made = {"fits": fits(), **designs, "doses": dose_fits(), "events": event_fits(), **more_fits()}
     held = {type(fit).__name__ for of_kind in made.values() for fit in of_kind.values()}
-    estimators = {cls.__name__ for cls in BaseCQC.__subclasses__() if names.is_ours(cls)}
+    public = (getattr(econml_cqc, name) for name in econml_cqc.__all__)
+    estimators = {c.__name__ for c in public if isinstance(c, type) and issubclass(c, BaseCQC)}
     assert estimators <= held, f"Add a fit of {estimators - held} to those that are written here."
     stored = {
         kind: {name: (fit, ANSWERS[kind](fit)) for name, fit in of_kind.items()}

@@ -14,7 +14,7 @@ from econml_cqc._numeric.parallel import single_threaded_blas
 from econml_cqc._queries.asking import distinct
 from econml_cqc._queries.gains import groups, harm, learning, projection, rules, sorting
 from econml_cqc._queries.gains.policy import Policy, rule_table
-from econml_cqc._queries.gains.questions import Question, effect_columns, estimates
+from econml_cqc._queries.gains.questions import GainQuestion, effect_columns, estimates
 from econml_cqc._queries.gains.rows import TrainingRows
 from econml_cqc._queries.tabulating import labelled
 from econml_cqc.exceptions import warn
@@ -72,7 +72,7 @@ class Gains:
             `upper`; and `quantile`, if that or `y0` was asked.
         """
         rows = self._rows("group_table", alpha, uniform=uniform, relative=relative)
-        question = Question.read(rows.fit, y0, quantile, statistic, T0, T1)
+        question = GainQuestion.read(rows.fit, y0, quantile, statistic, T0, T1)
         grouping = groups.read_groups(rows, by, positive_count(bins, "bins"))
         table = groups.group_table(rows, *grouping, question, reference, relative, alpha, uniform)
         return labelled(rows.fit, table, question.is_mean)
@@ -106,7 +106,7 @@ class Gains:
             `treated` and `effect`, and the last's `stderr`, `lower` and `upper`.
         """
         rows = self._rows("projection_table", alpha, uniform=uniform)
-        question = Question.read(rows.fit, y0, quantile, statistic, T0, T1)
+        question = GainQuestion.read(rows.fit, y0, quantile, statistic, T0, T1)
         basis, names = projection.read_basis(rows, columns)
         both = projection.project(rows, basis, question.single("projection_table"))
         table = pd.DataFrame(effect_columns(estimates(both), both.effect, alpha, uniform), names)
@@ -144,7 +144,9 @@ class Gains:
             bottom. After the usual columns come the covariates' means.
         """
         rows = self._rows("sorted_groups", alpha, relative=relative)
-        question = Question.read(rows.fit, y0, quantile, statistic, T0, T1).single("sorted_groups")
+        question = GainQuestion.read(rows.fit, y0, quantile, statistic, T0, T1).single(
+            "sorted_groups"
+        )
         if positive_count(n_groups, "n_groups") < 2:
             raise ValueError("n_groups=1 leaves nothing to compare. Pass 2 or more.")
         with single_threaded_blas():
@@ -182,7 +184,7 @@ class Gains:
         """
         rows = self._rows("policy_table", alpha, relative=relative)
         fit, rows = rows.fit, learning.unseen_by(rows, rule, baseline)
-        question = Question.read(fit, None, None, statistic)
+        question = GainQuestion.read(fit, None, None, statistic)
         costs = rules.read_costs(cost, fit.schema.arms)
         given = rules.read_rule(rows, rule, "rule")
         base = rules.read_rule(

@@ -12,7 +12,7 @@ from econml_cqc._inputs.values import Labels, read_labels
 from econml_cqc._inputs.wording import listing
 from econml_cqc._queries import tabulating
 from econml_cqc._queries.asking import too_few_beyond
-from econml_cqc._queries.gains.questions import Question, effect_columns, estimates
+from econml_cqc._queries.gains.questions import GainQuestion, effect_columns, estimates
 from econml_cqc._queries.gains.rows import TrainingRows
 from econml_cqc.exceptions import warn
 
@@ -83,7 +83,7 @@ def group_table(
     rows: TrainingRows,
     groups: np.ndarray,
     labels: pd.DataFrame,
-    question: Question,
+    question: GainQuestion,
     reference: Any,
     relative: bool,
     alpha: float,

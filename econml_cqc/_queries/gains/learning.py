@@ -11,7 +11,7 @@ from econml_cqc._queries import tabulating
 from econml_cqc._queries.gains.goals import GOALS, Goal
 from econml_cqc._queries.gains.groups import ENOUGH
 from econml_cqc._queries.gains.policy import Policy, Valuation
-from econml_cqc._queries.gains.questions import Question
+from econml_cqc._queries.gains.questions import GainQuestion
 from econml_cqc._queries.gains.rows import TrainingRows
 from econml_cqc._queries.gains.rules import compare_rules, few_differ, net_scores
 from econml_cqc._queries.gains.trees import Bins, Tree, grow
@@ -33,7 +33,7 @@ def learn_policy(
             "or TailMean(level, side) from econml_cqc.statistics. policy_table takes any statistic."
         )
     question, rng = (
-        Question.read(fit, None, None, statistic),
+        GainQuestion.read(fit, None, None, statistic),
         fit.options.rng(Stream.MODEL_CHOICE, 2),
     )
     # A cost moves the outcome the bad way.
@@ -90,7 +90,7 @@ def _check_enough(held_out: TrainingRows, n_arms: int) -> None:
         )
 
 
-def _check_answered(rows: TrainingRows, question: Question, statistic: Any) -> None:
+def _check_answered(rows: TrainingRows, question: GainQuestion, statistic: Any) -> None:
     for arm in range(1, len(rows.sample.scales)):
         answers, query = rows.in_cells((0, arm)), replace(question.query, pair=(0, arm))
         both = replace(question, query=query).compared(answers, answers.anchors)

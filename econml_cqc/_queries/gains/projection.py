@@ -15,7 +15,7 @@ from econml_cqc._inference.cells import number_rows
 from econml_cqc._inference.draws import Compared, Draws
 from econml_cqc._inference.score_answers import ScoreAnswers
 from econml_cqc._inputs.wording import listing
-from econml_cqc._queries.gains.questions import Question
+from econml_cqc._queries.gains.questions import GainQuestion
 from econml_cqc._queries.gains.rows import TrainingRows, least_squares_weights
 from econml_cqc.exceptions import warn
 
@@ -49,7 +49,7 @@ def read_basis(rows: TrainingRows, columns: Any) -> tuple[np.ndarray, list[str]]
     return basis, ["intercept", *(modifiers.feature_names[j] for j in chosen)]
 
 
-def project(rows: TrainingRows, basis: np.ndarray, question: Question) -> Compared:
+def project(rows: TrainingRows, basis: np.ndarray, question: GainQuestion) -> Compared:
     """The coefficients for each of the two outcomes."""
     both = (_of_means if question.is_mean else _of_fitted)(rows, basis, question)
     if np.isnan(both.effect.estimate).any():
@@ -61,7 +61,7 @@ def project(rows: TrainingRows, basis: np.ndarray, question: Question) -> Compar
     return both
 
 
-def _of_means(rows: TrainingRows, basis: np.ndarray, question: Question) -> Compared:
+def _of_means(rows: TrainingRows, basis: np.ndarray, question: GainQuestion) -> Compared:
     sample, scores = rows.sample, rows.scores(question.pair)
     everyone = rows.everyone(question.pair)
     if everyone.limits is not None and not everyone.limits.has_mean:
@@ -74,7 +74,7 @@ def _of_means(rows: TrainingRows, basis: np.ndarray, question: Question) -> Comp
     return Compared(*tuple(both)[question.query.order])
 
 
-def _of_fitted(rows: TrainingRows, basis: np.ndarray, question: Question) -> Compared:
+def _of_fitted(rows: TrainingRows, basis: np.ndarray, question: GainQuestion) -> Compared:
     answers, weight = rows.fit.answers, rows.scores(question.pair).treated.population_weight
     if not isinstance(answers, ScoreAnswers):
         raise ValueError(

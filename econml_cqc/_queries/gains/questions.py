@@ -17,7 +17,7 @@ from econml_cqc.exceptions import warn
 
 
 @dataclass(frozen=True)
-class Question:
+class GainQuestion:
     query: Query
     """With one row, for everyone. A statistic's is that of the mean."""
     measure: Measure | None
@@ -25,7 +25,7 @@ class Question:
     @classmethod
     def read(
         cls, fit: Fit, y0: Any, quantile: Any, statistic: Any, T0: Any = None, T1: Any = None
-    ) -> "Question":
+    ) -> "GainQuestion":
         values, measured = tabulating.grids(y0=y0, quantile=quantile), False
         if statistic is not None:
             if values:
@@ -43,7 +43,7 @@ class Question:
     def is_mean(self) -> bool:
         return self.query.kind == "mean" and self.measure is None
 
-    def single(self, call: str) -> "Question":
+    def single(self, call: str) -> "GainQuestion":
         if self.size > 1:
             raise ValueError(
                 f"{self.query.kind} has {self.size} values, but {call} takes one. Make a call for "

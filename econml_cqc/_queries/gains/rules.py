@@ -15,7 +15,7 @@ from econml_cqc._inputs.tables import read_vector
 from econml_cqc._inputs.values import read_labels
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._queries.gains.groups import ENOUGH
-from econml_cqc._queries.gains.questions import Question
+from econml_cqc._queries.gains.questions import GainQuestion
 from econml_cqc._queries.gains.rows import TrainingRows, refuse_unknown_ranks
 from econml_cqc._scores.cdf import CDFScore, Rows
 from econml_cqc._scores.knots import CellKnots
@@ -179,7 +179,7 @@ def compare_rules(
     baseline: np.ndarray,
     rule: np.ndarray,
     costs: np.ndarray,
-    question: Question,
+    question: GainQuestion,
 ) -> Compared:
     """The net outcome's statistic under each."""
     codes = np.zeros(len(rows), np.intp)

@@ -15,7 +15,7 @@ from econml_cqc._nuisance.crossfit import CrossFit
 from econml_cqc._nuisance.table import tail_dense
 from econml_cqc._queries import tabulating
 from econml_cqc._queries.gains.groups import ENOUGH, covariates
-from econml_cqc._queries.gains.questions import Question, effect_columns, estimates
+from econml_cqc._queries.gains.questions import GainQuestion, effect_columns, estimates
 from econml_cqc._queries.gains.rows import TrainingRows
 from econml_cqc._surface.pair import SurfaceStage, follows_data
 from econml_cqc._surface.surface import Surface
@@ -28,7 +28,7 @@ DIFFERENCE = "top less bottom"
 
 
 def sorted_groups(
-    rows: TrainingRows, n_groups: int, question: Question, relative: bool, alpha: float
+    rows: TrainingRows, n_groups: int, question: GainQuestion, relative: bool, alpha: float
 ) -> pd.DataFrame:
     fit, pair = rows.fit, question.pair
     if not rows.sample.has_x:
@@ -52,7 +52,7 @@ def sorted_groups(
     return pd.concat([table, means], axis=1)
 
 
-def _sort(rows: TrainingRows, n_groups: int, question: Question, relative: bool) -> np.ndarray:
+def _sort(rows: TrainingRows, n_groups: int, question: GainQuestion, relative: bool) -> np.ndarray:
     """(n,): each row's group. It is −1 in the first part, which no surface can rank."""
     fit, pair = rows.fit, question.pair
     rng, scores = fit.options.rng(Stream.MODEL_CHOICE, 1), rows.scores(pair)
@@ -78,7 +78,7 @@ def _sort(rows: TrainingRows, n_groups: int, question: Question, relative: bool)
     return groups
 
 
-def _predict(surface: Surface, modifiers: np.ndarray, question: Question) -> np.ndarray:
+def _predict(surface: Surface, modifiers: np.ndarray, question: GainQuestion) -> np.ndarray:
     """(2, n): the two outcomes."""
     if question.measure is None:
         return surface.outcomes(question.at(modifiers))[..., 0]

@@ -107,6 +107,10 @@ class OldAnswers(Answers):
             return Limits(**vars(limits))
         return None
 
+    @property
+    def has_population(self) -> bool:
+        return all(pair.population is not None for pair in self.fit.comparators.values())
+
     def population(self, pair: Pair) -> tuple[Distribution, Distribution]:
         everyone = self.fit.comparators[pair].everyone()
         first, second = (arm.estimate() for arm in everyone.arms)

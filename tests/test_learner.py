@@ -60,9 +60,13 @@ def test_the_three_effects_come_from_one_g(fitted):
     y0 = fitted.untreated_quantile(X[:4], quantile=levels)
     effects = fitted.effect(X[:4], quantile=levels)
     np.testing.assert_allclose(fitted.comparator(X[:4], y0=y0) - y0, effects, atol=1e-9)
-    # The default's mean also hears the outcomes' own average; a named model's is its integral.
-    mean = fitted.effect_inference(X[:4])
-    assert (np.abs(mean.point_estimate - effects.mean(axis=1)) < mean.stderr / 2).all()
+    # The default holds the mean and each quantile near their own debiased estimates, so the two
+    # differ by sampling noise. A named model's mean is its integral.
+    mean, truth = fitted.effect_inference(X[:4]), 0.2 * X.age[:4] + 5
+    assert (np.abs(mean.point_estimate - effects.mean(axis=1)) < mean.stderr).all()
+    assert (
+        np.abs([mean.point_estimate - truth, effects.mean(axis=1) - truth]) < 2 * mean.stderr
+    ).all()
     named = linear().fit(Y, T, X=X, W=W)
     integral = named.effect(X[:4], quantile=levels).mean(axis=1)
     np.testing.assert_allclose(named.effect(X[:4]), integral, atol=0.01)

@@ -201,6 +201,8 @@ def test_the_bootstrap_is_seeded_and_keeps_groups_on_one_side_of_a_fold():
             model_propensity=RefusesItsTrainingRows(),
             model_final="shift",
             cv=cv,
+            # "auto" gauges a pass's noise by asking each fold's models about the other rows too.
+            mc_iters=None,
             random_state=0,
             n_jobs=1,
         )

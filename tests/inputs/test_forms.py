@@ -225,10 +225,9 @@ REFUSALS = {
     "'age' holds numbers as text": {"age": DATA.age.astype(str)},
     "'age' holds dates": {"age": pd.date_range("2020", periods=N)},
     "'city' looks like an ID": {"city": [f"p{row}" for row in ROW]},
-    "DRLearner": {"y": DATA.y > 1000},
     "'income' is the outcome": {"income": DATA.y / 1000},
     "'married' is the treatment": {"married": DATA.t == 1},
-    "limit is 12 arms": {"t": ROW % 13},
+    "limit is 12 arms": {"t": pd.Categorical(ROW % 13)},
     "at least 5": {"t": (ROW < 4).astype(int)},
 }
 

@@ -19,14 +19,15 @@ Y = UNTREATED + 2 * T  # the effect is 2 at every x and every quantile
 WIDE = rng.normal(size=(N, 200))
 
 
-def fit(**changes):
+def fit(bounded=True, **changes):
     """The learner, its X, and the text of its warnings, all of which must be the package's own."""
     arguments = {"Y": Y, "T": T, "X": X, "W": W, **changes}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         learner = CQCLearner(random_state=0, n_jobs=1).fit(**arguments)
         for query in ({}, {"quantile": 0.5}, {"y0": np.median(arguments["Y"])}):
-            assert np.isfinite(learner.effect_interval(arguments["X"], **query)).all()
+            finite = np.isfinite(learner.effect_interval(arguments["X"], **query))
+            assert (finite == bounded).all()
     assert [str(each.message) for each in caught if each.category is not CQCWarning] == []
     return learner, arguments["X"], " ".join(str(each.message) for each in caught)
 
@@ -102,10 +103,13 @@ def test_more_columns_than_rows():
     assert "more columns than rows" in said
 
 
-@pytest.mark.parametrize("column", [X[:, 0], W[:, 0]], ids=["in X", "in W"])
-def test_perfect_separation_is_named(column):
+@pytest.mark.parametrize(
+    ("column", "bounded"), [(X[:, 0], False), (W[:, 0], True)], ids=["in X", "in W"]
+)
+def test_perfect_separation_is_named(column, bounded):
+    """Where no x has both arms, nothing bounds the effect at any x."""
     treated = column > 0
-    _, _, said = fit(Y=UNTREATED + 2 * treated, T=treated)
+    _, _, said = fit(bounded, Y=UNTREATED + 2 * treated, T=treated)
     assert "overlap" in said
 
 

@@ -39,8 +39,9 @@ def test_scale_is_centred_on_zero_and_ignores_faded_cells(fits):
 
 @pytest.mark.parametrize("T1", [1, 0])
 def test_effects_of_one_sign_use_the_whole_scale_of_one_hue(fits, T1):
-    ax = plot_heatmap(fits["plain"], quantile=LEVELS, T1=T1)
+    ax = plot_heatmap(fits["plain"], quantile=LEVELS[2:], T1=T1)
     _, effects, faded = read(ax)
+    assert ((effects[~faded] > 0) == T1).all()
     assert ax.collections[0].get_clim() == (effects[~faded].min(), effects[~faded].max())
     red, _, blue, _ = ax.collections[0].cmap(np.linspace(0, 1, 9)).T
     assert ((blue > red) == T1).all()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from econml_cqc._nuisance.scale import build_scales
+from econml_cqc._scores.line_kernels import line_sums
 from econml_cqc._scores.piecewise import PiecewiseScore
 
 FINE = np.linspace(-8, 8, 32_001)
@@ -29,7 +30,8 @@ def test_values_and_sums(case):
     at, group = slice(7, None, 101), np.arange(len(score)) % 3
     assert score.cdf(FINE[at]) == pytest.approx(expected[:, at], abs=1e-5)
     sums = [lines[group == k, at].sum(axis=0) for k in range(3)]
-    assert score.line_sums(FINE[at].copy(), group, 3) == pytest.approx(np.array(sums), abs=1e-4)
+    found = line_sums(score.knots, score.values, FINE[at].copy(), group, 3)
+    assert found == pytest.approx(np.array(sums), abs=1e-4)
 
 
 def test_the_integral_and_the_mean(case):
@@ -38,4 +40,4 @@ def test_the_integral_and_the_mean(case):
     area = np.trapezoid(expected[:, inside] - 0.3, FINE[inside])
     assert score.integral(0.3 * ones, -ones[:, 0], 2 * ones) == pytest.approx(area, abs=0.01)
     mean = np.diff(expected) @ scale.fold(FINE[1:] - 1e-4)
-    assert score.mean_scores(scale) == pytest.approx(mean, abs=0.03)
+    assert score.mean(scale, score.outcome, np.zeros(len(score))) == pytest.approx(mean, abs=0.03)

@@ -1,5 +1,7 @@
 """Binary outcomes: risks, their difference and their ratio."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -55,12 +57,12 @@ def test_in_a_trial_the_difference_is_that_of_the_shares(data):
     assert "risk ratio" not in coded.summary().as_text()
 
 
-@pytest.mark.filterwarnings("ignore:The outcome is constant")
 @pytest.mark.parametrize("events", [0, 3])
 def test_few_events_get_jeffreys_interval(events):
     T = np.arange(400) >= 200
     Y = np.where(T, np.arange(400) % 10 == 0, np.arange(400) < events)
-    fit = CQCLearner(**QUICK).fit(Y, T)
+    with nullcontext() if events else pytest.warns(CQCWarning, match="outcome is constant"):
+        fit = CQCLearner(**QUICK).fit(Y, T)
     upper = 1 - fit.distribution_table(y=0)["lower"][0]
     assert upper == pytest.approx(beta(events + 0.5, 200.5 - events).ppf(0.975), rel=0.15)
     assert (fit.effect_table(relative=True)["upper"][0] == np.inf) == (events == 0)

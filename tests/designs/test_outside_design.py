@@ -110,7 +110,7 @@ def test_it_gets_intervals_tables_and_plots(outcome, X, shift, tmp_path):
 
     rows.to_parquet(tmp_path / "rows.parquet")
     columns = {"Y": outcome, "T": "t", "wrong": "wrong", "X": list(X)}
-    learner.fit_dataset(tmp_path / "rows.parquet", **columns, sample_rows=2000)
+    learner.fit_dataset(tmp_path / "rows.parquet", **columns, sample_rows=5000)
     assert np.abs(errors(learner, X, shift)).max() < 3
 
 

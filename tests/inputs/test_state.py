@@ -131,8 +131,8 @@ def test_a_refused_fit_leaves_the_learner_as_it_was():
     learner, unfitted = fit(), CQCLearner()
     expected = ask(learner)
     for each in (learner, unfitted):
-        with pytest.raises(ValueError, match="DRLearner"):
-            each.fit(Y > 0, T, X=W)
+        with pytest.raises(ValueError, match="limit is 12 arms"):
+            each.fit(Y, np.arange(len(Y)) % 13, X=W)
     assert_array_equal(ask(learner), expected)
     with pytest.raises(NotFittedError):
         unfitted.effect(X)

@@ -133,11 +133,11 @@ def questioned_fits():
 
 
 def from_parquet():
-    data = sample(4000)
+    data = sample(8000)
     with tempfile.TemporaryDirectory() as folder:
         data["X"].assign(y=data["Y"], t=data["T"]).to_parquet(path := f"{folder}/rows.parquet")
         learner = CQCLearner(**kinds.SETTINGS)
-        return learner.fit_dataset(path, Y="y", T="t", X="age", sample_rows=1000)
+        return learner.fit_dataset(path, Y="y", T="t", X="age", sample_rows=5000)
 
 
 def dose_fits():

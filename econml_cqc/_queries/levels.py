@@ -27,8 +27,8 @@ def _ranks_of_shared_tie(fit: Fit) -> tuple[float, float]:
     of the ranks holds that one."""
     others = range(1, len(fit.schema.arms))
     arms = [arm for other in others for arm in fit.answers.population((0, other))]
-    tie = arms[0].quantile(0.5).item()
+    tie = float(arms[0].quantile(0.5))
     if tie > (fit.diagnostics.horizon or np.inf):
         return 0.0, 0.0
-    first = max(arm.cdf(np.nextafter(tie, -np.inf)).item() for arm in arms)
-    return first, max(first, min(arm.cdf(tie).item() for arm in arms))
+    first = max(float(arm.cdf(np.nextafter(tie, -np.inf))) for arm in arms)
+    return first, max(first, min(float(arm.cdf(tie)) for arm in arms))

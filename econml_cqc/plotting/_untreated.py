@@ -44,7 +44,8 @@ class Untreated:
     def _main_tie(self) -> tuple[float, float]:
         """The ranks of an outcome that most rows share, such as no spending; (0, 0) if none."""
         tie = self._recorded[50]
-        if self._censored or not np.mean(self._recorded == tie) > 0.5:
+        known = self.learner._fitted.answers.has_population and not self._censored
+        if not known or not np.mean(self._recorded == tie) > 0.5:
             return 0.0, 0.0
         return self._population.cdf(np.nextafter(tie, -np.inf)), self._population.cdf(tie)
 

@@ -10,6 +10,9 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+
+from econml_cqc import plotting
 
 STORED = Path(__file__).with_name("stored")
 sys.path.append(str(STORED))
@@ -45,6 +48,14 @@ def test_an_old_fit_keeps_its_answers_in_the_present_format(name):
     labels = "interval at y0", "band at quantile", "table at mean", "pure_shift"
     questions.check(again, {label: expected[label] for label in labels}, name)
     assert str(again.summary()) == str(learner.summary())
+
+
+@pytest.mark.parametrize("file", ["format-1", "format-2"])
+@pytest.mark.parametrize("plot", [plotting.plot_effect, plotting.plot_heatmap])
+def test_an_old_fit_of_an_outcome_with_many_zeros_is_drawn(file, plot):
+    learners = questions.learners_in(load(file))
+    learner = next(fit for key, fit in learners.items() if key[-1] == "default")
+    assert plot(learner, ax=Figure().add_subplot()).has_data()
 
 
 def new_rows(name):

@@ -114,7 +114,8 @@ class OldAnswers(Answers):
     def population(self, pair: Pair) -> tuple[Distribution, Distribution]:
         everyone = self.fit.comparators[pair].everyone()
         first, second = (arm.estimate() for arm in everyone.arms)
-        return Distribution(first.values, first.levels), Distribution(second.values, second.levels)
+        one, other = (Distribution(d.values.ravel(), d.levels.ravel()) for d in (first, second))
+        return one, other
 
     def surface(self, pair: Pair) -> Comparator:
         return self.fit.comparators[pair]

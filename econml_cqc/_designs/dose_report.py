@@ -37,7 +37,8 @@ class DoseReport(Report):
         if len(outside := asked[(asked < least) | (asked > most)]):
             return (
                 f"The dose {outside[0]:.4g} lies outside those seen, from {least:.4g} to "
-                f"{most:.4g}, so the data say nothing of it and effects there are NaN. {_REMEDY}"
+                f"{most:.4g}, so the data say nothing of it and effects there are NaN. {_REMEDY} "
+                "An effect is between T0=0 and T1=1 unless you pass others."
             )
         shares = self.implausible[int(modifiers.shape[1] > 0), bins(asked)]
         if shares.max() > IMPLAUSIBLE_SHARE:

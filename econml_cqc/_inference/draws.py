@@ -127,7 +127,8 @@ class Draws:
 
     def bounds(self, z: Any) -> Bounds:
         """The percentiles at z normal standard errors, widened if need be to hold the estimate."""
-        lower, upper = _percentile(self._sorted[0], z), -_percentile(self._sorted[1], z)
+        # 0 − x, since −x would print a zero as −0.0.
+        lower, upper = _percentile(self._sorted[0], z), 0 - _percentile(self._sorted[1], z)
         # A comparison with NaN is false, so a missing estimate or draw changes nothing.
         estimate = self.estimate
         return np.where(estimate < lower, estimate, lower), np.where(

@@ -166,7 +166,8 @@ def missing_error(where: str, n_missing: int) -> ValueError:
         remedy = (
             "Dropping or filling those rows can bias the effect. Set missing_outcomes='at_random' "
             "to adjust for them, which assumes that being missing is unrelated to the outcome "
-            "among rows with the same arm, X and W"
+            "among rows with the same arm, X and W. The estimators of doses and event studies do "
+            "not have that setting, and need complete rows"
         )
     elif where.startswith("W"):
         remedy += ", or set allow_missing=True"

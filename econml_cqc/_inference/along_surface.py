@@ -83,6 +83,12 @@ class AlongSurface:
     def sites(self, modifiers: np.ndarray) -> Sites:
         return self._projection.sites(self.surface.at(modifiers))
 
+    def tested_sites(self, modifiers: np.ndarray) -> tuple[Sites, np.ndarray]:
+        """The sites of a test, and the terms in x along which the arms' gap is corrected."""
+        at, projection = self.surface.at(modifiers), self._projection
+        terms = replace(projection.basis, finer=())(at.modifiers, at.features, extrapolate=True)
+        return projection.sites(at, in_contrasts=True), terms
+
     def drawn_distributions(self, row: Query, tails: bool) -> tuple[list, np.ndarray]:
         """As `Sites.distributions`."""
         at, sites = self.surface.at(row.modifiers), self.sites(row.modifiers)

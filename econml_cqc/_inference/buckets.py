@@ -110,16 +110,18 @@ def effective_count(totals: np.ndarray) -> np.ndarray:
     return np.maximum(totals.sum(axis=-1), 0) ** 2 / np.maximum((totals**2).sum(axis=-1), 1e-300)
 
 
-def small_sample_factor(totals: np.ndarray) -> np.ndarray:
+def small_sample_factor(totals: np.ndarray, in_contrasts: bool = False) -> np.ndarray:
     """√(ν/(ν − 1)) for the estimated centre, times the ratio of t to z at 95%.
 
     `totals`, (arms, ..., units), is each unit's weight on its outcomes, and ν each arm's effective
     count of units. t has Welch's degrees of freedom, and is folded into the standard error as by
-    Imbens and Kolesár (2016).
+    Imbens and Kolesár (2016). A contrast of sites gives units weights of both signs, so
+    `in_contrasts` an arm has Bell and McCaffrey's (2002) degrees, the count of the squared weights.
     """
     counts = np.maximum(effective_count(totals), 2.0)
     variance = 1 / (counts - 1)
-    freedom = variance.sum(axis=0) ** 2 / np.sum(variance**3, axis=0)
+    by_arm = np.maximum(effective_count(totals**2), 2.0) if in_contrasts else counts
+    freedom = variance.sum(axis=0) ** 2 / np.sum(variance**2 / (by_arm - 1), axis=0)
     freedom = np.minimum(freedom, np.maximum(np.count_nonzero(totals.any(axis=0), axis=-1) - 1, 1))
     centring = np.sqrt(variance.sum(axis=0) / np.sum(1 / counts, axis=0))
     return centring * stdtrit(freedom, 0.975) / ndtri(0.975)

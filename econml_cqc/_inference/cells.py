@@ -52,6 +52,9 @@ class Cell:
     def cdfs(self, row: Query) -> list[CDFs]:
         return [self.site.estimate(arm) for arm in (0, 1)]
 
+    def tested_sites(self, modifiers: np.ndarray) -> tuple[Sites, np.ndarray]:
+        return self.site, np.ones((1, 1))
+
     def drawn_distributions(self, row: Query, tails: bool) -> tuple[list, np.ndarray]:
         return self.site.distributions(tails)
 

@@ -118,6 +118,10 @@ class DoseCurve:
         first, second = (replace(a, thresholds=fold(a.thresholds), scale=None) for a in sites.arms)
         return replace(sites, arms=(first, second))
 
+    def tested_sites(self, modifiers: np.ndarray) -> tuple[Sites, np.ndarray]:
+        sites = self.sites(modifiers)
+        return sites, sites.basis.reshape(len(sites), -1)
+
     def drawn_distributions(self, row: Query, tails: bool) -> tuple[list, np.ndarray]:
         pair = self._at(row.modifiers, row.doses)
         return pair.sites().distributions(tails)[0], pair.unseen.any()

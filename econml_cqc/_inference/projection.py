@@ -73,9 +73,9 @@ class Projection:
     """(terms,), or None where s = m, so that D is 1."""
     errors: ProjectionErrors | None
 
-    def sites(self, at: SurfaceAt) -> Sites:
+    def sites(self, at: SurfaceAt, in_contrasts: bool = False) -> Sites:
         basis, errors = self.basis(at.modifiers, at.features, extrapolate=True), self._errors
-        inflation, rows, denominator = self._precision(basis)
+        inflation, rows, denominator = self._precision(basis, in_contrasts)
         thresholds, ranks = self.grid.thresholds(at.unfolded_quantiles(self.grid.ranks))
         arms = [
             ArmAtSites(
@@ -111,12 +111,14 @@ class Projection:
             raise ValueError("This fit has no intervals. Refit with inference='auto'.")
         return self.errors
 
-    def _precision(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, Denominator]:
+    def _precision(
+        self, basis: np.ndarray, in_contrasts: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, Denominator]:
         """The factor on the errors at each site, each arm's effective rows there, and D."""
         errors = self._errors
         seen, expected = np.sum(basis @ errors.squares * basis, axis=-1)
         widening = errors.noise * overlap_factor(seen.sum(axis=0), expected.sum(axis=0))
-        inflation = widening * small_sample_factor(basis @ errors.inverse)
+        inflation = widening * small_sample_factor(basis @ errors.inverse, in_contrasts)
         denominator = Denominator(np.ones(len(basis)))
         if self.denominator is not None and errors.denominator is not None:
             by_bucket = basis @ errors.denominator

@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from econml_cqc._inference.answers import Z95
-from econml_cqc._inference.cells import Cell
 from econml_cqc._inference.comparator import Comparator
 from econml_cqc._inference.sites import Sites
 from econml_cqc._surface.query import Query
@@ -15,6 +14,7 @@ _FEWEST_BEYOND = 10
 """A share is close to normal with this many rows on its rarer side. The quartiles always count."""
 _WINDOW = 0.25
 """A density is taken over this share of the nearer tail, on each side of a rank."""
+_COLLINEAR = 1e-8
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,11 @@ def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> 
         query = query.at("y0", comparator.unlimited(query)[0])
     ranks, matches = comparator.ranks(query), comparator.outcomes(query)[1]
     groups = [
-        (rows, source.site if isinstance(source, Cell) else source.sites(query.modifiers[rows]))
+        (rows, *source.tested_sites(query.modifiers[rows]))
         for source, rows, _ in comparator.sources(query)
     ]
     sizes = np.empty((2, len(ranks), 1))
-    for rows, sites in groups:
+    for rows, sites, _ in groups:
         sizes[:, rows, 0] = [arm.rows for arm in sites.arms]
     tail = np.minimum(ranks, 1 - ranks)
     used = np.isfinite(matches) & ((tail * sizes.min(axis=0) >= _FEWEST_BEYOND) | (tail >= 0.25))
@@ -56,13 +56,15 @@ def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> 
     if name != "no_effect":
         targets, slope = _under_hypothesis(comparator, query, matches, ranks, precision, axis)
     gaps = np.empty((*ranks.shape, 1 + groups[0][1].n_buckets))
-    for rows, sites in groups:
+    for rows, sites, _ in groups:
         gaps[rows] = _gaps(sites, query.values[rows], targets[rows], name != "no_effect")
     gaps *= used[..., None]
     # Weighted least squares takes out what an error in the shared parameter would do.
     weight = precision * slope
     weight /= np.maximum(np.sum(weight * slope, axis, keepdims=True), 1e-300)
     gaps -= (used * slope)[..., None] * np.sum(weight[..., None] * gaps, axis, keepdims=True)
+    for rows, _, terms in groups:
+        gaps[rows] = _along_terms(gaps[rows], terms, precision[rows])
     return RankGaps(query.modifiers, ranks, gaps[..., 0], gaps[..., 1:], precision)
 
 
@@ -71,6 +73,17 @@ def joined(parts: list[RankGaps]) -> RankGaps:
     return RankGaps(
         *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(RankGaps))
     )
+
+
+def _along_terms(gaps: np.ndarray, terms: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Each outcome's gaps, fitted to the terms over the sites by weighted least squares.
+
+    The scores correct the surface only along those terms. What else a gap holds is the surface's
+    own noise, which has no error to be judged against.
+    """
+    root = np.sqrt(precision.T)[..., None]
+    coefficients = np.linalg.pinv(root * terms, _COLLINEAR) @ (root * gaps.swapaxes(0, 1))
+    return ((root > 0) * terms @ coefficients).swapaxes(0, 1)
 
 
 def _choose_rows(comparator: Comparator, anchors: np.ndarray) -> Query:

@@ -18,6 +18,9 @@ from econml_cqc.models.base import Form, Structure
 # at which a fit that still lacks one is reported. Chance gives them in about 1 search in 30, and
 # 1 in 2,000.
 _OFFERED, _REPORTED = 4.0, 12.0
+_FIRST = 8.0
+"""Some term must have this much before any is offered: 1 search in 250, and a fit makes four. A
+term that chance gave is far from its true value of 0, so a band or a test would fail on it."""
 _PARTS = {
     "at every quantile": (0, 1),
     "in the lowest third of the quantiles": (0, 1 / 3),
@@ -57,7 +60,7 @@ class StructureSearch:
         weight = comparison.treated.population_weight[self.rows]
         found = self.search.run(score, weight, _OFFERED)
         curved = tuple(f.term for f in found if isinstance(f.term, int))
-        terms = [f for f in found if not isinstance(f.term, int)]
+        terms = _beyond_chance([f for f in found if not isinstance(f.term, int)])
         return replace(
             structure, curved=curved, strength=self.search.strength(score, weight)
         ), terms
@@ -86,7 +89,7 @@ class StructureSearch:
         for part, (low, high) in _PARTS.items():
             score = h @ ((low < ranks) & (ranks < high))
             found = self.search.run(score, objective.mass, _OFFERED, known=found_before)
-            if found and not found_before.size:
+            if not found_before.size and (found := _beyond_chance(found)):
                 found[0] = self._placed_again(found[0], solved, objective, ranks)
             if found:
                 return [Misfit(finding, part) for finding in found]
@@ -107,6 +110,10 @@ class StructureSearch:
         afresh = self.search.run(tilt, objective.mass, _OFFERED)
         boxes = (f for f in afresh if isinstance(f.term, Box) and _columns(f.term) == columns)
         return next(boxes, finding)
+
+
+def _beyond_chance(found: list[Finding]) -> list[Finding]:
+    return found if any(finding.evidence > _FIRST for finding in found) else []
 
 
 def _gaps(form: Form, theta: np.ndarray, objective: Objective) -> np.ndarray:

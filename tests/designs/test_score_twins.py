@@ -76,11 +76,11 @@ def test_the_instruments_score():
 
     for arm, score in enumerate(scores):
         # The mixture of two tables is exact at its own quantiles, and straight between them.
-        # The outermost may lie in a step so steep that the table's least slope shows.
+        # A table may jump, which in its outermost steps is smeared. Others are bracketed.
         points = score.knots[:, 2:-2]
-        slow = [twin(i, arm, points[i]) for i in ROWS]
+        slow = [[twin(i, arm, points[i] + side) for i in ROWS] for side in (-1e-5, 1e-5)]
         ours = score.cdf(points)[ROWS] * models.whole.complier_share
-        np.testing.assert_allclose(ours, slow, atol=1e-4)
+        np.testing.assert_allclose(ours, ours.clip(*np.sort(slow, axis=0)), atol=1e-4)
 
 
 def test_the_score_of_changes_in_changes():

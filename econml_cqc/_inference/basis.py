@@ -18,8 +18,10 @@ _MOST_WAVES = 40
 
 def terms_per_column(n_effective: float, n_continuous: int) -> int:
     """The one rule for the basis's size. n^(1/5) is the rate at which a curve's squared bias and
-    its variance balance; a spline's bias falls faster, so it vanishes beside the standard error."""
-    return max(round((n_effective / max(n_continuous, 1)) ** 0.2 / 1.5), 1)
+    its variance balance. An interval needs less bias than that, so the columns share one more term;
+    and a spline's bias falls faster, so it vanishes beside the standard error."""
+    columns = max(n_continuous, 1)
+    return max(round((n_effective / columns) ** 0.2 / 1.5 + 1 / columns), 1)
 
 
 @dataclass(frozen=True)

@@ -138,13 +138,13 @@ def test_ranks_outside_the_controls_range_have_no_answer(with_x):
 
 
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
 @pytest.mark.parametrize("with_x", [False, True])
 def test_a_rank_that_few_controls_reach_is_covered(with_x):
     covered = []
     for seed in range(50):
         data, x, untreated = periods(4000, seed, gap=3.0)
-        fit = CQCDiD(random_state=seed).fit(**data, X=x if with_x else None)
+        with pytest.warns(CQCWarning):
+            fit = CQCDiD(random_state=seed).fit(**data, X=x if with_x else None)
         lower, upper = fit.effect_interval([[0.5]] if with_x else None, quantile=0.2)
         covered.append(lower < 0.2 * np.quantile(untreated, 0.2) + 0.5 < upper)
     assert np.mean(covered) >= 0.85

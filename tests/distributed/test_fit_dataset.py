@@ -49,6 +49,8 @@ def simulate(n, seed=0):
     frame["spend"] = np.maximum(untreated + shock + frame.arm * gain, 0)
     time, censoring = np.exp(frame.y / 2), rng.uniform(0, 6, n)
     frame["time"], frame["died"] = np.minimum(time, censoring), time <= censoring
+    time = np.exp(untreated / 2) * (1 + frame.t * frame.a / 2)
+    frame["stretched"], frame["ended"] = np.minimum(time, censoring), time <= censoring
     frame["offer"] = rng.random(n) < expit(0.4 * frame.w)
     keenness = expit(untreated / 3 + rng.logistic(size=n))
     frame["took"] = ((keenness > 0.88) | (keenness > 0.15) & frame.offer).astype(int)
@@ -151,6 +153,9 @@ def test_every_design_agrees_from_a_sample_of_an_eighth(
 ):
     kind, columns = DESIGNS[design]
     columns = {k: name for k, name in (SMOOTH | columns | covariates).items() if name}
+    if design == "censored" and settings:
+        # A wrong linear model has no one answer: its best fit depends on the test points.
+        columns |= {"Y": "stretched", "event": "ended"}
     # Sorted, so that a batch lacks an arm, a period or an offer.
     frame = rows[:40_000].sort_values([columns["T"], "after", "offer"], ignore_index=True)
     frame.to_parquet(tmp_path / "rows", row_group_size=10_000)

@@ -64,15 +64,17 @@ def test_a_bump_in_one_of_several_columns_is_freed_on_a_hint():
 
 
 @pytest.mark.study
-def test_idle_continuous_columns_cost_a_group_little_width():
-    """Against the difference in medians within the group, whose variance is 2π/n."""
+@pytest.mark.parametrize(("basis", "leverage"), [("linear", 4 / 3), (2, 4 / 3 + 2 * 5 / 4)])
+def test_idle_continuous_columns_cost_a_group_only_their_leverage(basis, leverage):
+    """A difference in medians has the variance 2π/n times the point's leverage. That is 4/3 for a
+    group of three quarters of the rows, and a parabola adds 5/4 at the middle of a column."""
     widths = []
     for seed in range(20):
         x, T, e = trial(2000, 3, seed)
-        X = np.c_[x[:, 0] < 0.25, stats.norm.ppf(x[:, 1:])]
-        lower, upper = fit(e + 0.5 * T, T, X, seed).effect_interval([[0, 0, 0]], y0=0.0)
-        widths.append(upper - lower)
-    assert np.mean(widths) < 1.3 * 3.92 * np.sqrt(2 * np.pi / 1500)
+        learner = CQCLearner(interval_basis=basis, random_state=seed, n_jobs=1)
+        learner.fit(e + 0.5 * T, T, X=np.c_[x[:, 0] < 0.25, x[:, 1:]])
+        widths.append(np.ptp(learner.effect_interval([[0, 0.5, 0.5]], y0=0.0)))
+    assert np.mean(widths) == pytest.approx(3.92 * np.sqrt(2 * np.pi * leverage / 2000), rel=0.15)
 
 
 def test_an_interval_counts_the_error_of_the_untreated_quantile_at_that_x():

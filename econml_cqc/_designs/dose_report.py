@@ -1,6 +1,7 @@
 """Which doses the data speak of, and for whom."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,16 @@ from econml_cqc._nuisance.dose_classifier import OrderedClassifier
 # These decide only when to warn, and are conventional.
 IMPLAUSIBLE, IMPLAUSIBLE_SHARE = 0.05, 0.1
 """A dose is implausible for a row that is this much less likely to have it than its reference."""
-_FEWEST_BEYOND, _WIDEST_GAP = 20, 0.1
+_FEWEST_BEYOND, _LEAST_SHARE_BEYOND, _WIDEST_GAP = 20, 0.001, 0.1
+_MOST_NAMED = 6
 _REMEDY = (
     "Compare doses that everyone could have had, or use CQCShift, which needs overlap only near "
     "each row's own dose."
 )
+_DEFAULTS = "An effect is between T0=0 and T1=1 unless you pass others."
+
+Finding = tuple[np.ndarray, str]
+"""A mask of the doses that are at fault, and what to say of them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,47 +38,74 @@ class DoseReport(Report):
     whose X goes with the dose."""
 
     def doubt(self, doses: Any, modifiers: np.ndarray) -> str | None:
-        """The first reason to distrust answers at these doses, (n, k), and rows of X, (n, d)."""
-        bins, (least, most), asked = self.bins, self.bins.span, np.unique(doses)
-        if len(outside := asked[(asked < least) | (asked > most)]):
-            return (
-                f"The dose {outside[0]:.4g} lies outside those seen, from {least:.4g} to "
-                f"{most:.4g}, so the data say nothing of it and effects there are NaN. {_REMEDY} "
-                "An effect is between T0=0 and T1=1 unless you pass others."
-            )
-        shares = self.implausible[int(modifiers.shape[1] > 0), bins(asked)]
-        if shares.max() > IMPLAUSIBLE_SHARE:
-            return (
-                f"The dose {asked[shares.argmax()]:.4g} is not plausible for {shares.max():.0%} of "
-                "the rows: those like them hardly ever have it. The outcome model extrapolates for "
-                f"them, and the interval may be too narrow. {_REMEDY}"
-            )
-        if modifiers.shape[1] and self.given_x is not None:
-            relative = self.given_x.predict_proba(modifiers) / bins.shares
-            rare = np.take_along_axis(relative, bins(doses), axis=1) < IMPLAUSIBLE
-            if rare.any():
-                return (
-                    f"The dose {doses[rare][0]:.4g} is not plausible at {rare.any(axis=1).sum():,} "
-                    f"of the {len(rare):,} rows of X asked: rows like them hardly ever have it, so "
-                    f"the result there is an extrapolation. {_REMEDY}"
-                )
-        return self._about_few_rows(asked)
+        """Why to distrust answers at these doses, (n, k), and rows of X, (n, d). Each dose is named
+        under the first reason that it has."""
+        asked, texts = np.unique(doses), []
+        unseen_default = np.array_equal(asked, [0, 1]) and self._unseen(asked)[0].any()
+        for check in (
+            self._unseen,
+            partial(self._implausible, by_x=modifiers.shape[1] > 0),
+            partial(self._rare_at_x, doses=doses, modifiers=modifiers),
+            self._near_an_end,
+            self._in_a_gap,
+        ):
+            at_fault, reason = check(asked)
+            if at_fault.any():
+                texts.append(f"{_subject(asked[at_fault])} {reason}")
+            if not len(asked := asked[~at_fault]):
+                break
+        return " ".join([*texts, _REMEDY, *[_DEFAULTS] * int(unseen_default)]) if texts else None
 
-    def _about_few_rows(self, asked: np.ndarray) -> str | None:
+    def _unseen(self, asked: np.ndarray) -> Finding:
+        least, most = self.bins.span
+        return (asked < least) | (asked > most), (
+            f"outside those seen, from {least:.4g} to {most:.4g}, so the data say nothing there "
+            "and effects are NaN."
+        )
+
+    def _implausible(self, asked: np.ndarray, by_x: bool) -> Finding:
+        shares = self.implausible[int(by_x), self.bins(asked)]
+        return shares > IMPLAUSIBLE_SHARE, (
+            f"not plausible for as many as {shares.max():.0%} of the rows: those like them hardly "
+            "ever have such a dose. The outcome model extrapolates for them, and the interval may "
+            "be too narrow."
+        )
+
+    def _rare_at_x(self, asked: np.ndarray, doses: np.ndarray, modifiers: np.ndarray) -> Finding:
+        if not modifiers.shape[1] or self.given_x is None:
+            return np.full(len(asked), False), ""
+        relative = self.given_x.predict_proba(modifiers) / self.bins.shares
+        rare = np.take_along_axis(relative, self.bins(doses), axis=1) < IMPLAUSIBLE
+        rare &= np.isin(doses, asked)
+        return np.isin(asked, doses[rare]), (
+            f"not plausible at {rare.any(axis=1).sum():,} of the {len(rare):,} rows of X asked: "
+            "rows like them hardly ever have such a dose, so the result there is an extrapolation."
+        )
+
+    def _near_an_end(self, asked: np.ndarray) -> Finding:
         points = self.bins.points.ravel()
         through = np.r_[0, np.repeat(self.rows, len(points) // len(self.rows)).cumsum()]
         through = through / through[-1] * self.rows.sum()
         below, above = (np.searchsorted(points, asked, side) for side in ("right", "left"))
         beyond = np.minimum(through[below], through[-1] - through[above])
-        if beyond.min() < _FEWEST_BEYOND:
-            return (
-                f"The dose {asked[beyond.argmin()]:.4g} has only about {beyond.min():.0f} rows "
-                f"beyond it, so the result there is close to an extrapolation. {_REMEDY}"
-            )
+        return beyond < max(_FEWEST_BEYOND, _LEAST_SHARE_BEYOND * through[-1]), (
+            f"near an end of those seen, with only about {beyond.min():.0f} rows beyond, so the "
+            "result there is close to an extrapolation."
+        )
+
+    def _in_a_gap(self, asked: np.ndarray) -> Finding:
+        """For doses with rows on both sides."""
+        points = self.bins.points.ravel()
+        below, above = (np.searchsorted(points, asked, side) for side in ("right", "left"))
         gaps = np.minimum(asked - points[below - 1], points[above] - asked)
-        if gaps.max() > _WIDEST_GAP * np.ptp(self.bins.centres):
-            return (
-                f"Hardly any row has a dose within {gaps.max():.3g} of {asked[gaps.argmax()]:.4g}, "
-                f"so the result there is interpolated across a gap. {_REMEDY}"
-            )
-        return None
+        return gaps > _WIDEST_GAP * np.ptp(self.bins.centres), (
+            f"as far as {gaps.max():.3g} from nearly every row's, so the result there is "
+            "interpolated across a gap."
+        )
+
+
+def _subject(doses: np.ndarray) -> str:
+    *others, last = (f"{dose:.4g}" for dose in doses)
+    if len(doses) > _MOST_NAMED:
+        return f"{len(doses):,} of the doses, the least {others[0]} and the greatest {last}, are"
+    return f"The doses {', '.join(others)} and {last} are" if others else f"The dose {last} is"

@@ -86,7 +86,7 @@ def plot_dose_response(
     _draw_density(ax, report.bins, doses[[0, -1]])
     where = "" if rows is None else f", at {describe_row(rows, 0, chosen)}"
     ax.set(
-        title=_style.plain(f"{info.outcome_name} if everyone had the same dose{where}"),
+        title=_style.plain(f"Response of {info.outcome_name} to {info.treatment_name}{where}"),
         xlabel=_style.plain(info.treatment_name),
         ylabel=_style.plain(info.outcome_name + (f" ({units})" if units else ""), 38),
     )

@@ -100,6 +100,13 @@ class TestImplausibleDoses:
         assert np.isfinite(table.effect[0]) and np.isnan(table.effect[1])
         assert (table.lower[1], table.upper[1]) == (-np.inf, np.inf)
 
+    def test_every_doubtful_one_is_named(self, curve, data):
+        edge = round(data.t.nlargest(5).min(), 2)
+        expected = f"The doses -50 and 500 are outside those seen.* The dose {edge:g} is "
+        with pytest.warns(CQCWarning, match=expected):
+            table = curve.dose_table([-50, 0, edge, 500])
+        assert list(table.value.isna()) == [True, False, False, True]
+
     def test_one_that_some_never_have(self, data, fit):
         confounded = data.assign(t=data.t + 2.5 * data.w)
         with pytest.warns(CQCWarning, match="not plausible for .*CQCShift"):
@@ -134,6 +141,7 @@ def test_tests_summary_and_storage(curve):
 def test_plots_draw_the_tables_numbers(curve):
     doses = [-1, 0, 1]
     ax = plotting.plot_dose_response(curve, quantile=[0.1, 0.9], doses=doses)
+    assert ax.get_title() == "Response of y to t"
     top = next(line for line in ax.lines if line.get_label() == "quantile 0.9")
     np.testing.assert_allclose(top.get_ydata(), curve.dose_table(doses, quantile=0.9).value)
     ax = plotting.plot_effect(curve, {"x": 0.5}, quantile=[0.25, 0.5], T0=-1, T1=1)

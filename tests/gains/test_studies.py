@@ -32,6 +32,14 @@ def test_rules_get_most_of_the_best_gain_and_are_valued_honestly(gains):
     assert_rarely(1 - covered.T)
 
 
+def test_a_low_quantiles_rule_does_not_chase_noise(gains):
+    """In three of these runs, a search over the unsmoothed quantile loses to treating nobody."""
+    share, single, _ = np.array(
+        [gains.rules_run(2000, gains.treated_law, s)[1] for s in range(70)]
+    ).T
+    assert (share >= single).all()
+
+
 def test_the_share_harmed_is_held_whatever_the_ranks_do(gains):
     for law in ((0, 1), (0.5, 2)):
         assert_rarely([1 - np.array(gains.harm_run(1000, *law, seed)[:3]) for seed in range(20)])

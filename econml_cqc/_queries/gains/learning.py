@@ -21,6 +21,7 @@ _PARTS, _MOST_CHOOSING = 3, 100_000
 """One part in so many is held out; or more, so that about this many rows at most choose."""
 _FOLDS = 5
 _MOST_STEPS = 5
+_ONE_SIDED_95 = 1.645
 
 
 def learn_policy(
@@ -126,7 +127,8 @@ def _choose(
         return only
 
     # The fewest leaves whose held-out reward is within a standard error of the best (Breiman and
-    # others, 1984). One leaf is the best single arm, so a rule must earn its splits.
+    # others, 1984). One leaf is the best single arm, and it stays unless a tree beats it in a
+    # one-sided test.
     nested, fold = best.nested(), rows.deal(_FOLDS, rng)
     earned = np.empty((len(nested), len(rows)))
     for k in np.unique(fold):
@@ -137,7 +139,13 @@ def _choose(
             tree = trees[-1 if size == len(nested) - 1 else min(size, len(trees) - 1)]
             earned[size, tested] = best_rewards[tested, tree.predict(codes[tested])]
     earned[0] = best_rewards[:, single[0]]
-    shortfall = earned[earned.sum(axis=1).argmax()] - earned
-    stderr = np.linalg.norm(rows.by_unit(shortfall - shortfall.mean(1, keepdims=True)), axis=1)
-    size = int(np.argmax(shortfall.sum(axis=1) <= stderr))
-    return nested[size].tidied() if size else only
+    shortfall, gain = earned[earned.sum(axis=1).argmax()] - earned, earned - earned[0]
+    near_best = shortfall.sum(axis=1) <= _stderr_of_sums(rows, shortfall)
+    safe = gain.sum(axis=1) > _ONE_SIDED_95 * _stderr_of_sums(rows, gain)
+    sizes = np.flatnonzero(near_best & safe)
+    return only if near_best[0] or not len(sizes) else nested[sizes[0]].tidied()
+
+
+def _stderr_of_sums(rows: TrainingRows, values: np.ndarray) -> np.ndarray:
+    """From (k, n) to (k,)."""
+    return np.linalg.norm(rows.by_unit(values - values.mean(axis=1, keepdims=True)), axis=1)

@@ -39,6 +39,8 @@ _SALT = 2017
 class Copies:
     """Rows at their own doses and at m others, under one reference density."""
 
+    reference: np.ndarray
+    """(n, bins): g."""
     doses: np.ndarray
     """(n, m)."""
     tables: np.ndarray
@@ -118,12 +120,10 @@ class DoseResponse(DoseDesign):
         columns = slice(by_x * self.n_copies, (by_x + 1) * self.n_copies)
         doses = sample.data.extras["other_doses"][:, columns]
         bins = self.bins(np.column_stack([sample.dose, doses]))
-        reference, chance = (
-            np.take_along_axis(by_bin, bins, axis=1)
-            for by_bin in (self._reference(sample, by_x), sample.chance)
-        )
-        ratios = np.minimum(reference / chance, 1 / self.least_ratio(sample, options))
-        return Copies(doses, sample.other_tables[:, columns], ratios[:, 0], ratios[:, 1:])
+        reference, tables = self._reference(sample, by_x), sample.other_tables[:, columns]
+        wanted, chance = (np.take_along_axis(p, bins, axis=1) for p in (reference, sample.chance))
+        ratios = np.minimum(wanted / chance, 1 / self.least_ratio(sample, options))
+        return Copies(reference, doses, tables, ratios[:, 0], ratios[:, 1:])
 
     def compare(
         self, sample: Any, pair: Pair, options: Options, given_x: np.ndarray | None

@@ -1,9 +1,11 @@
 """b(a, x), the basis that a dose's scores are projected on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from econml_cqc._inference.basis import (
     Basis,
@@ -12,14 +14,20 @@ from econml_cqc._inference.basis import (
     choose_basis,
     terms_per_column,
 )
+from econml_cqc._inference.projection_sums import pseudo_inverse
 from econml_cqc._rows.totals import grouped_sums
 from econml_cqc._surface.features import Features
 
 _TRIED_SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20)
 _PATIENCE = 3
-"""Sizes in a row that must fail to lower Mallows's Cp before larger ones are given up."""
+"""Sizes in a row that must fail to lower the risk before larger ones are given up."""
+_TAILS = (0.0005, 0.01)
+"""Shares of the doses at each end. The spline is flat past the first, so that no one extreme row
+places its knots. Doses past the second, whose errors are large, have no say in its size."""
 _ROWS_PER_PRODUCT, _MOST_PRODUCTS = 20, 240
 """Beyond these, only the dose's smoothest terms vary with X."""
+_BLOCK_STARTS, _LAST_DEGREE = (2, 4), 7
+"""Degrees in the dose. Each block of polynomials is as large as all those before it."""
 
 
 @dataclass(frozen=True)
@@ -52,20 +60,27 @@ class DoseBasis:
         atom: float | None,
         features: Features | None,
         modifiers: np.ndarray,
-        pseudo_outcome: np.ndarray,
+        parts: np.ndarray,
         cluster: np.ndarray | None,
         n_effective: float,
+        repeats: float,
     ) -> "DoseBasis":
         """From the user's `interval_basis`, and some rows of the population.
 
-        A column has the terms that any would, and as many more as its curve in the doubly robust
-        `pseudo_outcome` takes. So the curve's bias is small beside its standard error.
+        A column has the terms that any would, and as many more as its curve takes, so that the
+        curve's bias is small beside its standard error. `parts`, (n, 2), add up to a doubly robust
+        pseudo-outcome: they are the surface and the weighted residuals.
         """
         is_free, unit = dose != atom, np.arange(len(dose)) if cluster is None else cluster
-        spline, n_terms = ColumnSpline.place(0, dose[is_free], 1), terms_per_column(n_effective, 1)
+        ends, middle = (np.quantile(dose[is_free], [u, 1 - u], method="nearest") for u in _TAILS)
+        spline = ColumnSpline.place(
+            0, np.clip(dose[is_free], *ends) if np.ptp(ends) else dose[is_free], 1
+        )
+        sizing = is_free & (dose == np.clip(dose, *middle))
         standardised = np.empty((len(dose), 0)) if features is None else features(modifiers)
-        left = _residuals(np.column_stack([standardised, ~is_free]), pseudo_outcome)
-        n_terms += _terms_in_curve(spline, dose[is_free], left[is_free], unit[is_free]) - 1
+        left = _residuals(np.column_stack([standardised, ~is_free]), parts)
+        n_terms = _terms_in_curve(spline, dose[sizing], left[sizing], unit[sizing], repeats)
+        n_terms += terms_per_column(n_effective, 1) - 1
         n_terms = int(setting) if isinstance(setting, int | np.integer) else n_terms
         of_dose = DoseTerms(spline.with_terms(n_terms, False), atom)
         if features is None:
@@ -77,7 +92,8 @@ class DoseBasis:
 
         coarse, left = in_x({}, n_effective / (1 + n_terms)), _residuals(of_dose(dose), left)
         curves = {
-            each.column: _terms_in_curve(each, standardised[:, each.column], left, unit) - 1.0
+            each.column: _terms_in_curve(each, standardised[:, each.column], left, unit, repeats)
+            - 1.0
             for each in coarse.splines
         }
         width = max(coarse(modifiers[:1], standardised[:1]).shape[1] - 1, 1)
@@ -87,15 +103,43 @@ class DoseBasis:
 
     def __call__(self, modifiers: np.ndarray, doses: np.ndarray) -> np.ndarray:
         """(n, m, terms), at m doses for each row of X."""
-        shape = (*doses.shape, -1)
-        of_dose = self.of_dose(doses.ravel()).reshape(shape)
+        return self._joined(modifiers, lambda terms: terms(doses.ravel()).reshape(*doses.shape, -1))
+
+    def expected(self, modifiers: np.ndarray, points: np.ndarray, chance: np.ndarray) -> np.ndarray:
+        """(n, 1, terms): the mean over doses, if each bin has its `chance`, (n, bins), and that is
+        spread evenly over its `points`, (bins, k)."""
+
+        def mean_of(terms: DoseTerms) -> np.ndarray:
+            return (chance @ terms(points.ravel()).reshape(*points.shape, -1).mean(axis=1))[:, None]
+
+        return self._joined(modifiers, mean_of)
+
+    def smooth_blocks(self, modifiers: np.ndarray, dose: np.ndarray) -> list[np.ndarray]:
+        """The coefficients, (terms, k), of ever rougher functions: polynomials in the dose, alone
+        and then times the features of X. They are fitted at these rows."""
+        position = self.of_dose.spline.with_terms(1, False)(dose[:, None], False)[:, 0]
+        blocks = np.split(legvander(2 * position - 1, _LAST_DEGREE), _BLOCK_STARTS, axis=1)
+        if self.of_dose.atom is not None:
+            blocks[0] = np.column_stack([blocks[0], dose == self.of_dose.atom])
+        if self.features is not None:
+            features = self.features(modifiers)[:, None]
+            blocks += [(block[..., None] * features).reshape(len(dose), -1) for block in blocks]
+        terms = self(modifiers, dose[:, None])[:, 0]
+        inverse_gram = pseudo_inverse(terms.T @ terms)
+        return [inverse_gram @ (terms.T @ block) for block in blocks]
+
+    def _joined(
+        self, modifiers: np.ndarray, evaluate: Callable[[DoseTerms], np.ndarray]
+    ) -> np.ndarray:
+        """From the dose's terms, (n, m, k), to the whole basis, which is linear in them."""
+        of_dose = evaluate(self.of_dose)
+        n, m, _ = of_dose.shape
         if self.features is None or self.of_x is None or self.factors is None:
-            return np.concatenate([np.ones((*doses.shape, 1)), of_dose], axis=2)
+            return np.concatenate([np.ones((n, m, 1)), of_dose], axis=2)
         features, (varying, coarse) = self.features(modifiers), self.factors
         of_x, factor = (basis(modifiers, features, True)[:, None] for basis in (self.of_x, coarse))
-        products = varying(doses.ravel()).reshape(shape)[..., None] * factor[:, :, None, 1:]
-        of_x = np.repeat(of_x, doses.shape[1], axis=1)
-        return np.concatenate([of_x, of_dose, products.reshape(shape)], axis=2)
+        products = (evaluate(varying)[..., None] * factor[:, :, None, 1:]).reshape(n, m, -1)
+        return np.concatenate([np.repeat(of_x, m, axis=1), of_dose, products], axis=2)
 
 
 def _residuals(terms: np.ndarray, outcome: np.ndarray) -> np.ndarray:
@@ -104,20 +148,31 @@ def _residuals(terms: np.ndarray, outcome: np.ndarray) -> np.ndarray:
 
 
 def _terms_in_curve(
-    spline: ColumnSpline, values: np.ndarray, outcome: np.ndarray, unit: np.ndarray
+    spline: ColumnSpline, values: np.ndarray, parts: np.ndarray, unit: np.ndarray, repeats: float
 ) -> int:
-    """The size of spline with the least Mallows's Cp. Its penalty is a sandwich over the units, as
-    the weights make some rows much noisier than others."""
+    """The size of spline that the surface takes, or that its residuals take, whichever is larger.
+
+    The surface's has the least squared bias plus variance, in `repeats` times these rows. It is
+    kept apart from the residuals, whose noise would make the size a matter of chance. Theirs has
+    the least Mallows's Cp, once Schwarz's criterion shows that they curve at all. Variances are
+    sandwiches over the units, as the weights make some rows much noisier than others.
+    """
     columns = np.broadcast_to(values[:, None], (len(values), spline.column + 1))
-    risks: list[float] = []
+    n_units, risks = len(np.unique(unit)), []
     for size in _TRIED_SIZES:
         terms = np.column_stack(
             [np.ones(len(values)), spline.with_terms(size, False)(columns, False)]
         )
         directions = np.linalg.qr(terms)[0]
-        residuals = outcome - directions @ (outcome @ directions)
-        errors = grouped_sums(unit, unit.max() + 1, directions * residuals[:, None])
-        risks.append(residuals @ residuals + 2 * np.sum(errors**2))
-        if len(risks) - np.argmin(risks) > _PATIENCE:
+        left = parts - directions @ (directions.T @ parts)
+        misfit, squares = np.sum(left**2, axis=0)
+        scatter, variance = (
+            np.sum(grouped_sums(unit, unit.max() + 1, directions * part[:, None]) ** 2)
+            for part in left.T
+        )
+        of_surface = repeats * (misfit + 2 * scatter) + variance
+        risks.append([of_surface, squares + 2 * variance, squares + np.log(n_units) * variance])
+        surface, mallows, schwarz = np.argmin(risks, axis=0)
+        if len(risks) - max(surface, mallows) > _PATIENCE:
             break
-    return _TRIED_SIZES[int(np.argmin(risks))]
+    return _TRIED_SIZES[max(surface, mallows if schwarz else 0)]

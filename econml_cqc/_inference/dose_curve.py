@@ -6,7 +6,7 @@ As in `projection`, scores are taken at a fitted surface's quantiles q̂(u | a, 
 
 The first coefficient projects the outcome model, and the second its weighted residuals. Intervals
 are centred on F̃. If the outcome model is right the second is all noise, so the estimate shrinks it
-(James and Stein, 1961), but by no more than 1.5 standard errors at any point.
+(James and Stein, 1961), block by block, but by no more than 1.5 standard errors at any point.
 """
 
 from dataclasses import dataclass, replace

@@ -3,12 +3,14 @@
     python examples/benchmarks/doses.py coverage --estimator shift --runs 100
     python examples/benchmarks/doses.py coverage --estimator dose --wrong outcome
     python examples/benchmarks/doses.py accuracy
+    python examples/benchmarks/doses.py streamed --rows 100000 --runs 5
     python examples/benchmarks/doses.py speed
 
 x is uniform, w is standard normal, and Y = w + (1 + x)·sin A + (1 + 0.3·σ(A))·e.
 """
 
 import argparse
+import tempfile
 import time
 import warnings
 from functools import cache
@@ -92,23 +94,25 @@ def at_points(fit, kind, places, pairs):
     )
 
 
+def compared(estimator, kind):
+    base = DOSES[kind][2 * (kind == "normal")]
+    return [(base, a) for a in DOSES[kind] if a != base] if estimator == "dose" else [(None,) * 2]
+
+
+def unfitted(estimator, seed, wrong="neither"):
+    settings = {"random_state": seed, "n_jobs": 1, **WRONG[wrong]}
+    if estimator == "dose":
+        return econml_cqc.CQCDose(**settings)
+    return econml_cqc.CQCShift(SHIFT, **settings)
+
+
 def coverage(args):
     for kind in args.kinds:
-        base, others = DOSES[kind][2 * (kind == "normal")], DOSES[kind]
-        pairs = (
-            [(base, a) for a in others if a != base] if args.estimator == "dose" else [(None,) * 2]
-        )
-        points, runs = [], []
+        pairs, points, runs = compared(args.estimator, kind), [], []
         for seed in range(args.seed, args.seed + args.runs):
             rng = np.random.default_rng(seed)
             Y, T, X, W = draw(kind, args.rows, rng)
-            settings = {"random_state": seed, "n_jobs": 1, **WRONG[args.wrong]}
-            is_dose = args.estimator == "dose"
-            new = (
-                econml_cqc.CQCDose(**settings)
-                if is_dose
-                else econml_cqc.CQCShift(SHIFT, **settings)
-            )
+            new = unfitted(args.estimator, seed, args.wrong)
             fit = new.fit(Y, T, X=X, W=W)
             points += [at_points(fit, kind, places, pairs) for places in ([None], PLACES)]
             T0, T1 = pairs[-1]
@@ -130,13 +134,16 @@ def report(kind, points, runs):
         points.effect - points.truth,
         np.where(points.x < 0, "all", "x"),
     )
+    points["off_centre"] = (points.lower + points.upper) / 2 - points.truth
     each = points.groupby(["whom", "x", "T1", "question"]).agg(
         covered=("covered", "mean"),
         bias=("error", "mean"),
+        off_centre=("off_centre", "mean"),
         sd=("error", "std"),
         se=("stderr", "mean"),
     )
     each["bias_in_se"], each["rmse"] = each.bias.abs() / each.se, np.hypot(each.bias, each.sd)
+    each["centre_in_se"] = each.off_centre.abs() / each.se
     summary = each.groupby("whom").agg(
         covered=("covered", "mean"),
         worst=("covered", "min"),
@@ -144,8 +151,10 @@ def report(kind, points, runs):
         se=("se", "mean"),
         bias_in_se=("bias_in_se", "mean"),
         worst_bias=("bias_in_se", "max"),
+        centre_in_se=("centre_in_se", "mean"),
+        worst_centre=("centre_in_se", "max"),
     )
-    print(f"\n{kind}: {runs.mean().round(3).to_dict()}\n{summary.round(3)}")
+    print(f"\n{kind}: {runs.mean().round(3).to_dict()}\n{summary.round(3).to_string()}")
     print(each.groupby(["whom", "question"]).covered.mean().unstack().round(2).to_string())
     print("worst point:", each.covered.idxmin(), flush=True)
 
@@ -188,6 +197,33 @@ def accuracy(args):
         print(kind, np.sqrt(pd.DataFrame(errors).mean()).round(3).to_dict(), flush=True)
 
 
+def streamed_run(estimator, kind, rows, seed):
+    """At each point: `fit_dataset`'s width over `fit`'s, and their distance in standard errors."""
+    Y, T, X, W = draw(kind, rows, np.random.default_rng(seed))
+    fits = [unfitted(estimator, seed).fit(Y, T, X=X, W=W), unfitted(estimator, seed)]
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/rows.parquet"
+        pd.DataFrame({"y": Y, "t": T, "x": X[:, 0], "w": W}).to_parquet(path)
+        fits[1].fit_dataset(path, Y="y", T="t", X="x", W="w", sample_rows=rows // 8)
+    pairs = compared(estimator, kind)
+    whole, part = (
+        pd.concat([at_points(fit, kind, at, pairs) for at in ([None], PLACES)], ignore_index=True)
+        for fit in fits
+    )
+    width = (part.upper - part.lower) / (whole.upper - whole.lower)
+    return pd.DataFrame(
+        {"width": width, "distance": abs(part.effect - whole.effect) / whole.stderr}
+    )
+
+
+def streamed(args):
+    """`fit_dataset`, with a sample of an eighth, against `fit`."""
+    for kind in args.kinds:
+        seeds = range(args.seed, args.seed + args.runs)
+        points = pd.concat(streamed_run(args.estimator, kind, args.rows, seed) for seed in seeds)
+        print(kind, points.quantile([0, 0.01, 0.5, 0.99, 1]).round(2).T, sep="\n", flush=True)
+
+
 def speed(args):
     """CPU time over that of an ordinary fit, to the same rows with the dose cut in two."""
     for rows in (2000, args.rows):  # the first is a warm-up
@@ -204,7 +240,7 @@ def speed(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    studies = {study.__name__: study for study in (coverage, accuracy, speed)}
+    studies = {study.__name__: study for study in (coverage, accuracy, streamed, speed)}
     parser.add_argument("study", choices=studies)
     parser.add_argument("--estimator", choices=["dose", "shift"], default="dose")
     parser.add_argument("--kinds", nargs="+", choices=DOSES, default=list(DOSES))

@@ -94,6 +94,7 @@ class Estimation:
     with_errors: bool
     by_x: bool = True
     """If not, there are neither cells of X nor a surface, and only everyone has an answer."""
+    is_part: bool = False
 
     def __post_init__(self) -> None:
         # Risks, `ate_` among them, are read from CDFs that come with their errors.
@@ -104,7 +105,8 @@ class Estimation:
         design, sample, estimates, part_of = self.design, self.rows.sample, {}, {}
         kind: Any = DoseEstimate if isinstance(design, DoseResponse) else PairEstimate
         for part, by_x in ({None: True} | design.parts(sample)).items():
-            shared = replace(self, rows=PartOfRows(self.rows, design, part), by_x=by_x)
+            rows = PartOfRows(self.rows, design, part)
+            shared = replace(self, rows=rows, by_x=by_x, is_part=part is not None)
             for pair in design.pairs(sample.data.n_arms):
                 key = pair if part is None else (*pair, part)
                 estimates[key], part_of[key] = kind(shared, pair), part
@@ -121,7 +123,8 @@ class Estimation:
 
     @cached_property
     def surfaces(self) -> SurfaceStage:
-        return SurfaceStage(self.design, self.rows.sample, self.models, self.features, self.options)
+        known = self.design, self.rows.sample, self.models, self.features, self.options
+        return SurfaceStage(*known, self.is_part)
 
     @cached_property
     def basis_setting(self) -> Any:

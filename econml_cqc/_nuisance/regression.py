@@ -48,7 +48,8 @@ class Selector:
     def __init__(
         self, data: np.ndarray, signal: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None
     ) -> None:
-        self.cluster = cluster
+        # In one period of a panel each cluster has one row, and every design effect is 1.
+        self.cluster = None if cluster is None or np.bincount(cluster).max() == 1 else cluster
         self.offered = Terms.offer(data, signal, weight, _shapes_per_curve(*data.shape))
         self.design, self.weight = self.offered.design(data), weight
         self.gram = gram(self.design, weight)

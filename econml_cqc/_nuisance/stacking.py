@@ -39,6 +39,9 @@ _LEAST_WEIGHT = 0.1
 """Trees that get less in every group are not grown."""
 _POOLED_ROWS = 50
 """A group's weights are drawn towards the common ones, which count as this many of its rows."""
+_MOST_SCANNED_GROUPS = 12
+"""The last features are the groups' indicators. With more groups, as an event study has, the scan
+for products leaves them out: its time grows as the square of its columns."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,9 @@ def choose_stack(
     # gain counts; and they may find none at all, so products are scanned too.
     train = ~held_out
     residual, weight = (values[train] for values in task.linearised(additive))
-    found = find_interactions(task.features[train], residual * weight, weight)
+    n_groups = group.max() + 1
+    scanned = slice(-n_groups if n_groups > _MOST_SCANNED_GROUPS else None)
+    found = find_interactions(task.features[train, scanned], residual * weight, weight)
     if not (found or helps(start + probe(judged.features), _PROBE_Z)):
         return None
     constant = float(np.average(additive, weights=task.weight))

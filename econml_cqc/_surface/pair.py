@@ -45,12 +45,22 @@ def follows_data(options: Options) -> bool:
 
 
 class SurfaceStage:
-    """What the pairs of arms share."""
+    """What the pairs of arms share.
+
+    A design may have tens of parts. So where the sample `is_part`, the untreated quantiles get no
+    run of the solver of their own. The projection still corrects them.
+    """
 
     def __init__(
-        self, design: Design, sample: Sample, models: CrossFit, features: Features, options: Options
+        self,
+        design: Design,
+        sample: Sample,
+        models: CrossFit,
+        features: Features,
+        options: Options,
+        is_part: bool = False,
     ) -> None:
-        self.sample, self.models, self.options = sample, models, options
+        self.sample, self.models, self.options, self.is_part = sample, models, options, is_part
         self.features = features.plain()
         self.standardised = self.features(sample.data.modifiers)
         if options.model.sees_all_levels and sample.has_x:
@@ -106,6 +116,7 @@ class SurfaceStage:
             standardised,
             options,
             options.rng(Stream.REFERENCE, *pair),
+            corrects=not self.is_part,
         )
         scales = sample.scales[pair[0]], sample.scales[pair[1]]
         sees_ties, rng = options.model.sees_ties, options.rng(Stream.SOLVER, *pair)

@@ -87,7 +87,9 @@ def fit_reference(
     standardised: np.ndarray,
     options: Options,
     rng: np.random.Generator,
+    corrects: bool,
 ) -> TrainedReference:
+    """Unless it `corrects`, the imputed outcomes are weighted to the population instead."""
     score, store = comparison.untreated, options.store
     if not sample.has_x:
         return marginal_reference(score, store)
@@ -104,11 +106,14 @@ def fit_reference(
     imputed = np.where(
         score.samples_outcome[rows], high - (high - low) * rng.random(len(rows)), drawn[:, 0]
     )
-    known = sample.data.modifiers[rows], imputed, sample.data.weight[rows]
+    weight = sample.data.weight if corrects else score.population_weight
+    known = sample.data.modifiers[rows], imputed, weight[rows]
     cluster = None if sample.data.cluster is None else sample.data.cluster[rows]
     model = AutoDistribution.select(*known, options.seed, cluster).fitted(*known)
     reference = Reference(tables.LEVELS, models=(model,))
     rough = TrainedReference(reference, store.stack(model.table, sample.data.modifiers), score)
+    if not corrects:
+        return calibrated(rough, store)
     return corrected(rough, sample, comparison.mass, arm, features, standardised, options, rng)
 
 

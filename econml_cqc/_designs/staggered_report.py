@@ -70,7 +70,7 @@ def report(design: Any, of_changes: Any, sample: Any, schema: Schema) -> Stagger
     described = {
         "lines": (f"Changes-in-changes with staggered starts: {settings}",),
         "warnings": of_changes.warnings + _few_clusters(thin),
-        "population": f"the treated ({settings})",
+        "population": "the treated",
         "sides": ("controls", "cohorts"),
     }
     return StaggeredReport(**vars(of_changes) | described, settings=settings, clusters=clusters)
@@ -114,7 +114,9 @@ def with_sums(report: Any, schedule: Schedule, sums: Totals, schema: Schema) -> 
         shares = mixing[:, None] * treated / max(mixing @ treated.sum(axis=1), 1e-300)
         effect = shares.sum(axis=1) @ effects
         influence = shares.sum(axis=1) @ errors + (effects - effect) @ shares
-        return float(effect), float(np.linalg.norm(influence) * np.sqrt(n_units / (n_units - 1)))
+        stderr = np.linalg.norm(influence) * np.sqrt(n_units / (n_units - 1))
+        # One treated cluster has no spread, so its own error is unknown.
+        return float(effect), float(stderr) if shares.any(axis=0).sum() > 1 else np.inf
 
     ordinary = {e: mixed(1.0 * (schedule.event_time == e)) for e in schedule.by_event_time()}
     time: Any = schema.coding_of("time")

@@ -155,6 +155,10 @@ class StaggeredModels(NuisanceModels):
     """Until they are fitted: the `SlotModels`, and the rows that every fold trains on."""
     extras = ("comparison", "source", "trained_table", "trained_slot")
 
+    def __sklearn_clone__(self) -> "StaggeredModels":
+        """For each fold. Fitting changes no chosen model, so the folds hold and store one copy."""
+        return replace(self)
+
     def train(  # type: ignore[override]
         self, is_selecting: bool, folds: list[Fold] | None, **data: np.ndarray
     ) -> "StaggeredModels":
@@ -176,7 +180,7 @@ class StaggeredModels(NuisanceModels):
         if len(shared["arm"]):
             arrays["arm"] = np.where(np.isin(arrays["arm"], shared["arm"]), -1, arrays["arm"])
             arrays = {name: np.concatenate([arrays[name], shared[name]]) for name in arrays}
-        models.train(False, None, **arrays)
+        models = replace(models).train(False, None, **arrays)
         self.propensity = models.propensity
         self.distributions = [
             CellTables(tuple(models.distributions[k] for k in tables)) for tables in self.table_of.T

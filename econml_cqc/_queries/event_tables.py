@@ -65,7 +65,7 @@ def by_mixture(
             columns |= {"cohorts": pd.Series([cohorts] * size, dtype=object)}
         table = tabulating.led_by_rows(fit, query, {name: [label] * size} | columns)
         tables.append(table[[name, *table.columns.drop(name)]])
-    table = pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True).rename_axis(columns=_settings(fit.design))
     _warn_of_blanks(table, name, [label for label, part in parts.items() if part is None])
     return table
 
@@ -141,6 +141,12 @@ def _columns(
         # The table gives one warning for all its parts.
         warnings.filterwarnings("ignore", f".*{unanswered.PHRASE}", CQCWarning)
         return tabulating.of_statistic(*part, statistic, alpha)
+
+
+def _settings(design: Any) -> str:
+    """Short, as pandas prints it above the index."""
+    controls = "never" if design.never_only else "not yet"
+    return f"vs {controls} treated, {'varying' if design.varying_base else 'universal'} base"
 
 
 def _cohorts_in(fit: Any, mixture: Mixture) -> tuple:

@@ -148,6 +148,9 @@ def test_small_cohorts_are_pooled_and_the_warnings_say_so():
     assert (table.clusters[0], len(table.cohorts[0])) == (21, 5)
     assert table.effect.notna().all()
     assert (np.isinf(table.upper) == (table.clusters == 1)).all()
+    for time, clusters in table.clusters.items():
+        assert np.isinf(fit._fitted.report.ordinary[time][1]) == (clusters == 1)
+    assert table.columns.name == "vs not yet treated, universal base"
     assert "-10, -9" in fit.test_hypothesis("no_pre_trend").untested
 
 
@@ -162,6 +165,13 @@ def test_effects_follow_x_and_event_time_with_one_band(by_x):
     assert 1.3 < ratio.median() < 1.8  # Bonferroni's is 1.5
     assert by_x.test_hypothesis("no_pre_trend").pvalue > 0.05
     assert fitted(panel(900, confounded=1.0)).test_hypothesis("no_pre_trend").pvalue < 0.01
+
+
+def test_the_folds_store_one_copy_of_each_chosen_model(by_x):
+    folds = pickle.loads(pickle.dumps(by_x))._fitted.models.all_models
+    first, second = (fold.distributions[0].models[0] for fold in folds)
+    assert first.index_choice is second.index_choice
+    assert not np.array_equal(*(model.table(np.zeros((1, 2))) for model in (first, second)))
 
 
 def test_a_drift_in_the_spread_alone_is_found():

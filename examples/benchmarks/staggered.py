@@ -21,14 +21,14 @@ LEVELS, XS = [0.25, 0.5, 0.75], [0.2, 0.5, 0.8]
 LAYOUTS = ("panel", "cross-sections", "30 clusters")
 
 
-def simulate(n, seed, layout="panel", periods=6, starts=(3, 4, 6), drift=0.0):
+def simulate(n, seed, layout="panel", periods=6, starts=(3, 4, 6), drift=0.0, clusters=30):
     """With `drift`, the cohorts' outcomes spread about an unchanged mean as their start nears."""
     rng, is_panel = np.random.default_rng(seed), layout != "cross-sections"
     units = n // periods if is_panel else n
     unit = np.arange(units).repeat(periods if is_panel else 1)
     period = np.tile(np.arange(periods), units) if is_panel else rng.integers(periods, size=n)
     # A cluster shares its cohort, and a part of w, of the level and of each period's noise.
-    shared, cluster = (0.1, np.arange(units) % 30) if layout == "30 clusters" else (1, None)
+    shared, cluster = (0.1, np.arange(units) % clusters) if layout == "30 clusters" else (1, None)
     of_unit = np.arange(units) if cluster is None else cluster
     common, own = rng.standard_normal((2, 2, units))
     w, level = np.sqrt(shared) * common[:, of_unit] + np.sqrt(1 - shared) * own
@@ -38,7 +38,7 @@ def simulate(n, seed, layout="panel", periods=6, starts=(3, 4, 6), drift=0.0):
     level = w / 2 + np.linspace(0.3, 0, len(starts) + 1)[position] + 0.6 * level
     noise = rng.standard_normal(len(unit))
     if cluster is not None:
-        shocks = rng.standard_normal((30, periods))[cluster[unit], period]
+        shocks = rng.standard_normal((clusters, periods))[cluster[unit], period]
         noise = np.sqrt(shared) * shocks + np.sqrt(1 - shared) * noise
     data = pd.DataFrame({"time": period + 1, "x": rng.random(units)[unit], "w": w[unit]})
     data = data.assign(cohort=np.r_[starts, np.inf][position][unit], unit=of_unit[unit])
@@ -65,10 +65,7 @@ def fit(data, layout, seed, with_x=True, **settings):
 @cache
 def truth(layout, x=None):
     """{key: effects at the levels, then on the mean}, by event time, cohort, and overall."""
-    if layout == "30 clusters":
-        data = pd.concat([simulate(180, seed, layout) for seed in range(6000)])
-    else:
-        data = simulate(2_400_000, 0)
+    data = simulate(2_400_000, 0, layout if layout == "30 clusters" else "panel", clusters=400_000)
     data = data[data.cohort < np.inf]
     data = data.assign(y=data.untreated * gain(data.event_time, data.x if x is None else x))
     after = data[data.event_time >= 0]
@@ -91,12 +88,12 @@ def truth(layout, x=None):
     )
 
 
-def tables(n, layout, with_x, settings, seed):
+def tables(n, layout, settings, seed):
     """Every interval of one fit, and the pre-trend test's p-value."""
-    learner, parts = fit(simulate(n, seed, layout), layout, seed, with_x, **settings), []
+    learner, parts = fit(simulate(n, seed, layout), layout, seed, **settings), []
     calls = {"event_time": learner.event_table, "cohort": learner.cohort_table}
     calls["overall"] = lambda X, **asked: learner.effect_table(X, **asked).assign(overall=0)
-    for X in (None, pd.DataFrame({"x": XS}))[: 1 + with_x]:
+    for X in (None, pd.DataFrame({"x": XS})):
         asked = [
             (by, call(X, quantile=q), False) for by, call in calls.items() for q in (LEVELS, None)
         ]
@@ -115,20 +112,23 @@ def judged(results, layout):
     return table.assign(covers=(table.lower <= table.truth) & (table.truth <= table.upper))
 
 
-def coverage(options, with_x=False):
-    names = "average", "means", "worst point", "bands", "unbounded", "pre-trend test's size"
-    header("layout", "for", *names)
+def coverage(options, **settings):
+    """Among the intervals that are given: a part with under five clusters has none by x."""
+    names = "average", "means", "worst point", "bands", "answered", "unbounded"
+    header("layout", "for", *names, "pre-trend test's size")
     for layout in LAYOUTS:
-        table = judged(repeat(options, tables, options.rows[0], layout, with_x, {}), layout)
-        for at_x, own in table.groupby(table.x >= 0):
-            points, bands = own[~own.band], own[own.band].groupby("seed").covers.all()
+        table = judged(repeat(options, tables, options.rows[0], layout, settings), layout)
+        for at_x, asked in table.groupby(table.x >= 0):
+            given = asked.dropna(subset="effect")
+            points = given[~given.band]
             shares = (
                 points.covers.mean(),
                 points.covers[points["quantile"] == 1].mean(),
                 points.groupby(["by", "key", "x", "quantile"]).covers.mean().min(),
-                bands.mean(),
+                given[given.band].groupby("seed").covers.all().mean(),
+                len(points) / np.sum(~asked.band),
                 np.isinf(points.upper).mean(),
-                (own.groupby("seed").pvalue.first() <= 0.05).mean(),
+                (asked.groupby("seed").pvalue.first() <= 0.05).mean(),
             )
             row(layout, "three x" if at_x else "everyone", *(f"{share:.1%}" for share in shares))
 
@@ -150,12 +150,14 @@ def drift(options):
 
 
 def error(options):
-    header("rows", "root mean square error of the quantile effects", "times √rows")
+    header("rows", "for", "root mean square error of the quantile effects", "times √rows", "cover")
     for n in options.rows:
-        table = judged(repeat(options, tables, n, "panel", False, {}), "panel")
-        points = table[~table.band & (table["quantile"] < 1)]
-        size = np.sqrt(np.mean((points.effect - points.truth) ** 2))
-        row(f"{n:,}", f"{size:.4f}", f"{size * np.sqrt(n):.1f}")
+        table = judged(repeat(options, tables, n, "panel", {"mc_iters": 1}), "panel")
+        table = table[~table.band & (table["quantile"] < 1)]
+        for at_x, points in table.groupby(table.x >= 0):
+            size = np.sqrt(np.mean((points.effect - points.truth) ** 2))
+            figures = f"{size:.4f}", f"{size * np.sqrt(n):.1f}", f"{points.covers.mean():.0%}"
+            row(f"{n:,}", "three x" if at_x else "everyone", *figures)
 
 
 def speed(options):
@@ -175,6 +177,6 @@ def speed(options):
 
 
 if __name__ == "__main__":
-    parts = {"coverage": coverage, "by_x": lambda options: coverage(options, with_x=True)}
+    parts = {"coverage": coverage, "one_split": lambda options: coverage(options, mc_iters=1)}
     parts |= {"drift": drift, "error": error, "speed": speed}
     arguments(__doc__.splitlines()[0], parts, runs=100, rows=[4000, 20_000, 100_000])

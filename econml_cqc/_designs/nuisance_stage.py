@@ -6,11 +6,14 @@ averaged (Chernozhukov and others, 2018). With `mc_iters="auto"` it stops once t
 left is small beside the standard error (Ritzwoller and Romano, 2023).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, islice
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,17 +24,19 @@ from econml_cqc._designs.sample import Sample, unfolded_intervals
 from econml_cqc._inputs import Dataset
 from econml_cqc._nuisance import recalibration
 from econml_cqc._nuisance.crossfit import CrossFit, cross_fit, predict_by_next_fold
-from econml_cqc._nuisance.folds import make_folds
+from econml_cqc._nuisance.folds import Fold, make_folds
 from econml_cqc._nuisance.missingness import Missingness, predict_by_fold
 from econml_cqc._nuisance.propensity_calibration import RecalibratedPropensity, recalibrate
 from econml_cqc._nuisance.selection import NuisanceModels
 from econml_cqc._nuisance.supplied_propensity import SuppliedPropensity
 from econml_cqc._numeric.arrays import spaced_rows, take_rows
-from econml_cqc._numeric.parallel import Workers
+from econml_cqc._numeric.parallel import Workers, one_thread
 from econml_cqc.nuisance import KnownPropensity
 
 _THREADED_ROWS = 3000
 """Smaller fits are all interpreter time, which threads only contend for."""
+_SIDE_BY_SIDE_ROWS = 100_000
+"""Larger passes take turns, as each holds tables of all the rows. No answer depends on it."""
 _COMPARED_ROWS = 10_000
 """The folds' disagreement is a ratio of two mean squares, which so many rows give well enough."""
 _BATCHES = 4
@@ -42,11 +47,21 @@ Assemble = Callable[[Dataset, list[np.ndarray], np.ndarray], Sample]
 leave the predictions unchanged."""
 
 
+class _Split(NamedTuple):
+    """All that is random in a pass: the models' seed, the folds, and the positions within ties."""
+
+    unchosen: NuisanceModels
+    folds: list[Fold]
+    outcome: np.ndarray
+
+
 @dataclass(frozen=True)
 class _Pass:
     """One split and one choice of models, at the rows that were tested."""
 
     data: Dataset
+    tested: np.ndarray
+    """A mask over all the rows."""
     predictions: list[np.ndarray]
     fold: np.ndarray
     models: CrossFit
@@ -78,9 +93,9 @@ def fit_nuisances(
     design: Design, unchosen: NuisanceModels, data: Dataset, options: Options, assemble: Assemble
 ) -> tuple[Sample, CrossFit]:
     """Cross-fit a design's models as often as `mc_iters` asks, and measure the noise left."""
-    passes = _passes(unchosen, data, options)
+    splits, all_rows = _splits(unchosen, data, options), data
     assemble = partial(_with_seen_chances, assemble) if data.has_missing else assemble
-    first = next(passes)
+    first = _fit_pass(next(splits), data, options, _workers_for(data, options))
     data, fold, models = first.data, first.fold, first.models
     sample = assemble(data, first.predictions, fold)
     automatic = options.repetitions is None
@@ -97,20 +112,30 @@ def fit_nuisances(
     whole.add(first.predictions)
     batches[0].add(first.predictions)
     terms = {0: watch(sample)}
-    for repeat, latest in enumerate(islice(passes, most - 1), start=1):
-        models = CrossFit(
-            models.models + latest.models.models, models.scores + latest.models.scores
-        )
-        batch = repeat % _BATCHES
-        whole.add(latest.predictions)
-        batches[batch].add(latest.predictions)
-        terms[batch] = watch(assemble(data, batches[batch].predictions, fold))
-        sample = assemble(data, whole.predictions, fold)
-        sizes = [batches[k].size for k in terms]
-        noise = seed_noise.noise_between_batches([*terms.values()], sizes, watch(sample).stderr)
-        if automatic and noise <= seed_noise.TOLERATED_NOISE:
-            break
+    with closing(_repeats(islice(splits, most - 1), all_rows, options)) as repeats:
+        for repeat, latest in enumerate(repeats, start=1):
+            _check_same_rows(first, latest)
+            models = CrossFit(
+                models.models + latest.models.models, models.scores + latest.models.scores
+            )
+            batch = repeat % _BATCHES
+            whole.add(latest.predictions)
+            batches[batch].add(latest.predictions)
+            terms[batch] = watch(assemble(data, batches[batch].predictions, fold))
+            sample = assemble(data, whole.predictions, fold)
+            sizes = [batches[k].size for k in terms]
+            noise = seed_noise.noise_between_batches([*terms.values()], sizes, watch(sample).stderr)
+            if automatic and noise <= seed_noise.TOLERATED_NOISE:
+                break
     return _with_noise(sample, models, noise)
+
+
+def _check_same_rows(first: _Pass, latest: _Pass) -> None:
+    if not np.array_equal(first.tested, latest.tested):
+        raise ValueError(
+            "With mc_iters, cv must test the same rows in every repetition, and this one does "
+            "not. Give cv as a number of folds, or leave mc_iters unset."
+        )
 
 
 def _with_seen_chances(
@@ -146,8 +171,8 @@ def _noise_of_one_pass(
     return seed_noise.noise_between_folds(watch(sample), watch(swapped), len(models))
 
 
-def _passes(unchosen: NuisanceModels, data: Dataset, options: Options) -> Iterator[_Pass]:
-    rng, workers = options.rng(Stream.FOLDS), _workers_for(data, options)
+def _splits(unchosen: NuisanceModels, data: Dataset, options: Options) -> Iterator[_Split]:
+    rng = options.rng(Stream.FOLDS)
     low, high = (
         unfolded_intervals(data, unchosen.scales) if unchosen.gives_tables else (data.outcome,) * 2
     )
@@ -155,27 +180,43 @@ def _passes(unchosen: NuisanceModels, data: Dataset, options: Options) -> Iterat
         folds = make_folds(options.cv, data, rng, repeat)
         outcome = high if low is high else high - (high - low) * rng.random(len(high))
         seeded = replace(unchosen, seed=int(rng.integers(2**31))) if repeat else unchosen
-        models, predictions, fold = cross_fit(seeded, data, outcome, folds, workers)
-        if not repeat:
-            tested = fold >= 0
-            kept = data if tested.all() else data.take(tested)
-        elif not np.array_equal(fold >= 0, tested):
-            raise ValueError(
-                "With mc_iters, cv must test the same rows in every repetition, and this one does "
-                "not. Give cv as a number of folds, or leave mc_iters unset."
-            )
-        if _repairs(options) and unchosen.gives_tables:
-            _recalibrate(models, predictions, data, outcome, tested & data.seen)
-        if kept is not data:
-            predictions, fold = [whole[tested] for whole in predictions], fold[tested]
-        if _repairs(options):
-            _recalibrate_propensity(models, predictions, kept, fold, np.array_equal(*folds[0]))
-        if data.has_missing:
-            chosen = Missingness.select(options.missingness, data, folds, seeded.seed)
-            for each, (train, _) in zip(models.all_models, folds, strict=True):
-                each.missingness = chosen.fitted(data, train)
-            predictions.append(predict_by_fold(models.all_models, kept, fold))
-        yield _Pass(kept, predictions, fold, models)
+        yield _Split(seeded, folds, outcome)
+
+
+def _repeats(
+    splits: Iterator[_Split], data: Dataset, options: Options
+) -> Generator[_Pass, None, None]:
+    """In order. Much of a pass runs on one thread, so passes that are small run side by side."""
+    workers = _workers_for(data, options)
+    if workers.threads == 1 or workers.use_ray or len(data.arm) > _SIDE_BY_SIDE_ROWS:
+        return (_fit_pass(split, data, options, workers) for split in splits)
+
+    def on_one_thread(_: None, split: _Split) -> _Pass:
+        # A user's model may not be safe to call from two threads.
+        apart = split._replace(unchosen=deepcopy(split.unchosen))
+        with one_thread():
+            return _fit_pass(apart, data, options, Workers())
+
+    return workers.run(on_one_thread, None, list(splits), label="Repeating the split")
+
+
+def _fit_pass(split: _Split, data: Dataset, options: Options, workers: Workers) -> _Pass:
+    unchosen, folds, outcome = split
+    models, predictions, fold = cross_fit(unchosen, data, outcome, folds, workers)
+    tested, kept = fold >= 0, data
+    if _repairs(options) and unchosen.gives_tables:
+        _recalibrate(models, predictions, data, outcome, tested & data.seen)
+    if not tested.all():
+        kept = data.take(tested)
+        predictions, fold = [whole[tested] for whole in predictions], fold[tested]
+    if _repairs(options):
+        _recalibrate_propensity(models, predictions, kept, fold, np.array_equal(*folds[0]))
+    if data.has_missing:
+        chosen = Missingness.select(options.missingness, data, folds, unchosen.seed)
+        for each, (train, _) in zip(models.all_models, folds, strict=True):
+            each.missingness = chosen.fitted(data, train)
+        predictions.append(predict_by_fold(models.all_models, kept, fold))
+    return _Pass(kept, tested, predictions, fold, models)
 
 
 def _workers_for(data: Dataset, options: Options) -> Workers:

@@ -20,8 +20,10 @@ def make_anchors(sample: Sample, columns: Columns) -> np.ndarray:
     for position in np.unique(columns.source):
         encoded = np.flatnonzero(np.equal(columns.source, position))
         block = rows[:, encoded]
-        # Levels are put in the order of their first rows, which no relabelling changes.
-        _, first, level = np.unique(block, return_index=True, return_inverse=True, axis=0)
-        key = first[level.ravel()] if columns.names[position] in columns.levels else block[:, 0]
+        key = block[:, 0]
+        if columns.names[position] in columns.levels:
+            # Levels are put in the order of their first rows, which no relabelling changes.
+            _, first, level = np.unique(block, return_index=True, return_inverse=True, axis=0)
+            key = first[level.ravel()]
         anchors[:, encoded] = block[np.argsort(key, kind="stable")[rng.permutation(places)]]
     return anchors

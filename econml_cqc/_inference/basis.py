@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from econml_cqc._numeric.arrays import spaced_rows
+from econml_cqc._numeric.arrays import interpolate_within, spaced_rows
 from econml_cqc._surface.features import Features
 from econml_cqc._surface.surface import SurfaceAt
 from econml_cqc._surface.terms import bounded
@@ -61,18 +61,19 @@ class ColumnSpline:
 
     def __call__(self, features: np.ndarray, extrapolate: bool) -> np.ndarray:
         """(n, terms). Each term is 1 at one knot after the first, and 0 at the others."""
-        values, (least, most) = features[:, self.column], self.nodes[[0, -1]]
-        position = np.interp(values, self.nodes, self.positions)
+        values, (least, most) = features[:, self.column].copy(), self.nodes[[0, -1]]
+        position = interpolate_within(values, self.nodes, self.positions)
         if extrapolate:
             position += (values - np.clip(values, least, most)) / (most - least) / 2
-        return self._powers(position) @ np.linalg.inv(self._powers(self.knots[1:]))
+        return (np.linalg.inv(self._powers(self.knots[1:])) @ self._powers(position)).T
 
     def _powers(self, position: np.ndarray) -> np.ndarray:
-        """Hastie, Tibshirani and Friedman's (2009) equation 5.4, without the constant."""
-        past = np.maximum(position[:, None] - self.knots, 0)
+        """(terms, n): Hastie, Tibshirani and Friedman's (2009) equation 5.4, less the constant."""
+        knots = self.knots[:, None]
+        past = np.maximum(position - knots, 0)
         cubes = past * past * past
-        bends = (cubes[:, :-1] - cubes[:, -1:]) / (1 - self.knots[:-1])
-        return np.column_stack([position, bends[:, :-1] - bends[:, -1:]])
+        bends = (cubes[:-1] - cubes[-1]) * (1 / (1 - knots[:-1]))
+        return np.vstack([position, bends[:-1] - bends[-1]])
 
 
 def _to_unit(values: np.ndarray) -> np.ndarray:

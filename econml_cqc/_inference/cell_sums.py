@@ -208,7 +208,7 @@ def _arm(
     terms = sums.sum(axis=1) / totals
     levels, errors = np.r_[0, terms.sum(axis=0)[1:-1], 1][None], None
     if with_errors:
-        influence = ((sums - weights[..., None] * terms[:, None]) / totals[..., None]).sum(axis=0)
+        influence = np.tensordot(1 / totals[:, 0], sums, 1) - (weights / totals).T @ terms
         influence[:, [0, -1]] = 0
         errors = BucketErrors(np.ascontiguousarray(influence.T[None], np.float32))
     rows = np.maximum(weights[-1:].sum(axis=1) ** 2 / max(squares, 1e-300), 1.0)

@@ -83,7 +83,7 @@ class Grid:
         """(2, n): the surface's mean in the earlier arm, and its mean effect."""
         steps = np.diff(self.ranks)
         pairs = zip(at.surface.unfolded, quantiles, strict=True)
-        return np.diff([scale.averages(values) @ steps for scale, values in pairs], 1, 0, prepend=0)
+        return np.diff([scale.integral(values, steps) for scale, values in pairs], 1, 0, prepend=0)
 
     def spread(self, at: SurfaceAt) -> np.ndarray:
         """(n,): of the untreated outcome, over that at a typical x."""
@@ -117,8 +117,7 @@ def _count_ranks(local_rows: float) -> int:
 
 
 def _central_width(table: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    ranks = tables.as_points(_SPREAD_RANKS, len(table))
-    return np.diff(tables.quantile(table, ranks, levels))[:, 0]
+    return np.diff(tables.quantile(table, _SPREAD_RANKS, levels))[:, 0]
 
 
 def _corners(score: CDFScore, scale: OutcomeScale, least_share: float) -> np.ndarray:

@@ -152,9 +152,12 @@ class ProjectionSums:
 
 
 def _gram(basis: np.ndarray, root_weight: np.ndarray) -> np.ndarray:
-    counted = np.flatnonzero(root_weight)
-    weighted = basis[counted] * root_weight[counted, None]
-    return weighted.T @ weighted
+    """Σ weight·b·bᵀ. An arm's weight is 0 in the other arm, whose rows are skipped."""
+    by_term, counted = basis.T, np.flatnonzero(root_weight)
+    if len(counted) < len(basis):
+        by_term, root_weight = by_term.take(counted, axis=1), root_weight[counted]
+    weighted = by_term * root_weight
+    return weighted @ weighted.T
 
 
 def _square(errors: np.ndarray) -> np.ndarray:

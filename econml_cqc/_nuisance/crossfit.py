@@ -5,6 +5,7 @@ folds one after another and copies every table to float64, which large data cann
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ from econml_cqc._nuisance.econml_private import fit_fold
 from econml_cqc._nuisance.folds import Fold
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.selection import NuisanceModels
-from econml_cqc._numeric.parallel import Workers
+from econml_cqc._numeric.arrays import put_rows
+from econml_cqc._numeric.parallel import Workers, in_threads
+from econml_cqc._rows.store import LARGE_SHARD
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,8 +103,8 @@ def cross_fit(
     for number, (parts, model, score) in enumerate(results):
         test = folds[number][1]
         predictions = predictions or [np.zeros((n, p.shape[1]), p.dtype) for p in parts]
-        for whole, part in zip(predictions, parts, strict=True):
-            whole[test] = part
+        copies = [partial(put_rows, a, test, b) for a, b in zip(predictions, parts, strict=True)]
+        in_threads(workers.threads if len(test) > LARGE_SHARD else 1, *copies)
         fit.models[0].append(model)
         fit.scores[0].append(score)
         fold[test] = number

@@ -106,6 +106,12 @@ class OutcomeScale:
             return self.fold(table @ weights.astype(table.dtype))
         return np.concatenate(map_chunks(lambda r: self.fold(table[r]) @ weights, len(table), 1))
 
+    def integral(self, unfolded: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """(n,): the mean outcome, if `steps`, which add up to 1, lie between each row's points."""
+        if self.is_linear:
+            return self.fold(unfolded @ trapezoid_weights(np.r_[0, steps.cumsum()]))
+        return self.averages(unfolded) @ steps
+
     def averages(self, unfolded: np.ndarray) -> np.ndarray:
         """(n, k − 1): the mean outcome between each row's k increasing points."""
         unfolded = unfolded.astype(float)

@@ -12,6 +12,7 @@ LEAST_SPREAD = 0.01
 """Of the outcome given covariates, as a share of its overall spread: a floor for dividing."""
 STRICTLY = 1e-5
 """The least slope of a table, which keeps its entries apart."""
+_ROWS_IN_CACHE = 32
 
 
 def tail_dense(position: np.ndarray) -> np.ndarray:
@@ -68,11 +69,11 @@ def cdf(table: np.ndarray, values: np.ndarray, levels: np.ndarray = LEVELS) -> n
 
 def quantile(table: np.ndarray, at: np.ndarray, levels: np.ndarray = LEVELS) -> np.ndarray:
     """Each row's quantiles at its own levels `at`: (n, m). One row of the table serves them all."""
-    n_rows = max(len(table), len(np.atleast_2d(at)))
-    at = as_points(at, n_rows)
+    at = plain(np.atleast_2d(at))
     if len(table) == 1:
         return np.interp(at, levels, table[0])
-    out = np.empty(at.shape)
+    at = at if len(at) == 1 else as_points(at, len(table))
+    out = np.empty((len(table), at.shape[1]))
     _quantile(table, levels, at, out)
     return out
 
@@ -112,10 +113,14 @@ def _invert(knots: np.ndarray, heights: np.ndarray, levels: np.ndarray, out: np.
 
 @kernel
 def _quantile(table: np.ndarray, levels: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
-    last = levels.shape[0] - 2
-    for i in range(at.shape[0]):
+    last, is_shared = levels.shape[0] - 2, at.shape[0] == 1
+    # Levels that all the rows share are looked up once for a block of rows.
+    step = _ROWS_IN_CACHE if is_shared else 1
+    for start in range(0, len(out), step):
         for m in range(at.shape[1]):
-            cell = at_most(at_least(count_below(levels, at[i, m]) - 1, 0), last)
+            level = at[0 if is_shared else start, m]
+            cell = at_most(at_least(count_below(levels, level) - 1, 0), last)
             width = levels[cell + 1] - levels[cell]
-            share = (at[i, m] - levels[cell]) / width if width > 0 else 0.0
-            out[i, m] = table[i, cell] + share * (table[i, cell + 1] - table[i, cell])
+            share = (level - levels[cell]) / width if width > 0 else 0.0
+            for i in range(start, at_most(start + step, len(out))):
+                out[i, m] = table[i, cell] + share * (table[i, cell + 1] - table[i, cell])

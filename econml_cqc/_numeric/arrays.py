@@ -55,6 +55,14 @@ def take_rows(array: np.ndarray, rows: slice | np.ndarray) -> Any:
     return array[rows] if isinstance(rows, slice) or rows.dtype == bool else array.take(rows, 0)
 
 
+def put_rows(matrix: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """`matrix[rows] = values` for a contiguous matrix, which moves each row as one item."""
+    whole_row = np.dtype((np.void, matrix[:1].nbytes))
+    if whole_row.itemsize:
+        values = np.ascontiguousarray(values, matrix.dtype)
+        matrix.view(whole_row)[:, 0][rows] = values.view(whole_row)[:, 0]
+
+
 def spaced_rows(n: int, size: int) -> np.ndarray:
     """At most `size` evenly spaced rows, for summaries that need no randomness."""
     return np.linspace(0, n - 1, min(n, size)).astype(np.intp)
@@ -100,6 +108,32 @@ def _joined(row: np.ndarray) -> np.ndarray:
     out = np.empty((_JOINED_ROWS, len(row)))
     out[:] = row
     return out.ravel()
+
+
+def count_at_most(knots: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`np.searchsorted(knots, x, "right")`, several times as fast where x is in no order."""
+    counts = np.zeros(np.shape(x), np.intp)
+    if len(knots):
+        _bisect(plain(knots), plain(x).ravel(), counts.ravel())
+    return counts
+
+
+@kernel
+def _bisect(knots: np.ndarray, x: np.ndarray, counts: np.ndarray) -> None:
+    # Every point takes each step before any takes the next, so none waits on a branch or a load.
+    left = len(knots)
+    while left:
+        step = at_least(left // 2, 1)
+        for i in range(len(x)):
+            counts[i] += step * (not x[i] < knots[np.uintp(counts[i] + step - 1)])
+        left -= step
+
+
+def interpolate_within(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`np.interp` between distinct knots, by the faster search."""
+    x, cell = np.clip(x, knots[0], knots[-1]), count_at_most(knots[1:], x)
+    slopes = np.append(np.diff(values) / np.diff(knots), 0)
+    return values.take(cell) + slopes.take(cell) * (x - knots.take(cell))
 
 
 def interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:

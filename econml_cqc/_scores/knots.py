@@ -6,7 +6,7 @@ import numpy as np
 
 from econml_cqc._nuisance.scale import OutcomeScale
 from econml_cqc._nuisance.table import tail_dense
-from econml_cqc._numeric.arrays import spaced_rows
+from econml_cqc._numeric.arrays import count_at_most, spaced_rows
 from econml_cqc._scores.kernels import MODEL_KNOTS
 
 _FEWEST_KNOTS = 256
@@ -34,8 +34,10 @@ class CellKnots:
     ) -> np.ndarray:
         """(buckets, columns): each bucket's Σ weight·1{outcome < y} and Σ weight·1{outcome ≤ y}."""
         counted, size = np.flatnonzero(weight), len(self.outcomes)
-        knot = np.minimum(np.searchsorted(self.outcomes, outcome[counted]), size - 1)
-        slot = 2 * (bucket[counted] * size + knot) + (self.outcomes[knot] <= outcome[counted])
+        outcome = outcome[counted]
+        passed = count_at_most(self.outcomes, outcome)
+        first_column = np.minimum(2 * passed - (self.outcomes[passed - 1] == outcome), 2 * size - 1)
+        slot = 2 * size * bucket[counted] + first_column
         sums = np.bincount(slot, weight[counted], 2 * n_buckets * size)
         return sums.reshape(n_buckets, -1).cumsum(axis=1, dtype=float)
 

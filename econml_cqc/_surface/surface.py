@@ -154,7 +154,8 @@ class SurfaceAt:
         return high + beyond / slope
 
     def _unfolded_untreated(self, levels: np.ndarray) -> np.ndarray:
-        levels = tables.as_points(levels, len(self.features))
+        if len(self.table) < len(self.features):
+            levels = tables.as_points(levels, len(self.features))
         return tables.quantile(self.table, levels, self.surface.reference.levels)
 
 

@@ -96,16 +96,16 @@ class Basis:
         self, modifiers: np.ndarray, features: np.ndarray, extrapolate: bool = False
     ) -> np.ndarray:
         """(n, terms). Past the range of a column a spline is flat, unless it is to extrapolate."""
-        return np.column_stack(
-            [
-                np.ones(len(features)),
-                features[:, self.plain],
-                *(spline(features, extrapolate) for spline in self.splines),
-                *(bounded(features[:, pair]).prod(axis=1) for pair in self.pairs),
-                *([] if self.supplied is None else [self.supplied(modifiers)]),
-                *(spline(features, extrapolate) for spline in self.finer or ()),
-            ]
-        )
+        blocks = [
+            np.ones(len(features)),
+            features[:, self.plain],
+            *(spline(features, extrapolate) for spline in self.splines),
+            *(bounded(features[:, pair]).prod(axis=1) for pair in self.pairs),
+            *([] if self.supplied is None else [self.supplied(modifiers)]),
+            *(spline(features, extrapolate) for spline in self.finer or ()),
+        ]
+        # Each term stays contiguous, which the sums over rows are faster for.
+        return np.vstack([block.T for block in blocks]).T
 
     def refined_for(self, at: SurfaceAt, terms: np.ndarray, n_untreated: float) -> "Basis":
         """With finer splines in the columns along which q̂₀ curves more than `terms` can, as its

@@ -4,7 +4,6 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from econml_cqc._inference.answers import Z95
 from econml_cqc._inference.comparator import Comparator
 from econml_cqc._inference.sites import Sites
 from econml_cqc._surface.query import Query
@@ -14,7 +13,9 @@ _FEWEST_BEYOND = 10
 """A share is close to normal with this many rows on its rarer side. The quartiles always count."""
 _WINDOW = 0.25
 """A density is taken over this share of the nearer tail, on each side of a rank."""
-_COLLINEAR = 1e-8
+_CANDIDATES = 33
+"""Values that are tried for a hypothesis's shift or curve. Least squares goes on from the best."""
+_COLLINEAR = _ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -51,14 +52,28 @@ def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> 
     used = np.isfinite(matches) & ((tail * sizes.min(axis=0) >= _FEWEST_BEYOND) | (tail >= 0.25))
     used[:, 1:] &= np.diff(query.values) != 0
     variance = np.maximum(ranks * (1 - ranks), 1e-6) * np.sum(1 / sizes, axis=0)
-    precision, slope, targets = used / variance, np.zeros(ranks.shape), query.values
-    axis = int(name == "pure_shift")
+    precision, axis = used / variance, int(name == "pure_shift")
+
+    def gaps_at(targets: np.ndarray, with_errors: bool) -> np.ndarray:
+        """(sites, outcomes, 1 + any buckets), if each y0 becomes its target."""
+        gaps = np.empty((*ranks.shape, 1 + with_errors * groups[0][1].n_buckets))
+        for rows, sites, _ in groups:
+            outcomes = query.values[rows], targets[rows]
+            gaps[rows] = _gaps(sites, *outcomes, name != "no_effect", with_errors)
+        return gaps * used[..., None]
+
+    targets, slope = query.values, np.zeros(ranks.shape)
     if name != "no_effect":
-        targets, slope = _under_hypothesis(comparator, query, matches, ranks, precision, axis)
-    gaps = np.empty((*ranks.shape, 1 + groups[0][1].n_buckets))
-    for rows, sites, _ in groups:
-        gaps[rows] = _gaps(sites, query.values[rows], targets[rows], name != "no_effect")
-    gaps *= used[..., None]
+        # The hypothesis is given the shift or the curve that suits it best.
+        tried = _candidates(comparator, query, used, axis)
+        misfit = [
+            np.sum(precision * gaps_at(t, False)[..., 0] ** 2, axis, keepdims=True) for t in tried
+        ]
+        targets = np.take_along_axis(tried, np.argmin(misfit, axis=0)[None], axis=0)[0]
+        slope = _densities(comparator, query, ranks) * ~np.isin(
+            targets, comparator.scales[1].values
+        )
+    gaps = gaps_at(targets, True)
     # Weighted least squares takes out what an error in the shared parameter would do.
     weight = precision * slope
     weight /= np.maximum(np.sum(weight * slope, axis, keepdims=True), 1e-300)
@@ -99,50 +114,40 @@ def _choose_rows(comparator: Comparator, anchors: np.ndarray) -> Query:
     return Query.of_means(modifiers if len(modifiers) else anchors[:1])
 
 
-def _under_hypothesis(
-    comparator: Comparator,
-    query: Query,
-    matches: np.ndarray,
-    ranks: np.ndarray,
-    precision: np.ndarray,
-    axis: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """What each y0 becomes if the effect is the same along an axis, and the density there."""
-    window = np.maximum(_WINDOW * np.minimum(ranks, 1 - ranks), 1e-6)
-    below, above = (
-        comparator.unlimited(query.at("quantile", np.clip(ranks + side * window, 1e-9, 1 - 1e-9)))[
-            1
-        ]
-        for side in (-1, 1)
-    )
-    spacing = (above - below) / (2 * window)
-    effects = np.nan_to_num(matches - query.values)
-    targets = query.values + _weighted_median(effects, precision, axis)
-    # The shared effect has an error too. If that may carry a target onto a tie, it is put there.
-    ties = comparator.scales[1].values
-    if len(ties):
+def _candidates(comparator: Comparator, query: Query, used: np.ndarray, axis: int) -> np.ndarray:
+    """(candidates, sites, outcomes): what each y0 may become, if the effect is the same along an
+    axis. They are the corrected effects along it, which close one gap each, and those between."""
+    effects = np.nan_to_num(np.diff(comparator.centres(query), axis=0)[0])
+    effects = np.where(used | ~used.any(axis, keepdims=True), effects, np.nan)
+    levels = np.linspace(0, 1, _CANDIDATES)
+    tried = [
+        np.nanquantile(effects, levels, axis, method=m, keepdims=True)
+        for m in ("nearest", "linear")
+    ]
+    targets, scale = query.values + np.vstack(tried), comparator.scales[1]
+    if len(ties := scale.values):  # a sum must not miss a tie by rounding
         nearest = ties[np.searchsorted((ties[1:] + ties[:-1]) / 2, targets)]
-        reach = Z95 * spacing / np.sqrt(np.maximum(precision, 1e-300))
-        targets = np.where(np.abs(nearest - targets) <= reach, nearest, targets)
-    targets = np.clip(targets, *comparator.bounds[1])
-    smooth = (spacing > 0) & ~np.isin(targets, ties)
-    return targets, smooth / np.where(smooth, spacing, 1)
+        targets = np.where(np.abs(nearest - targets) <= _ROUNDING * scale.scale, nearest, targets)
+    return np.clip(targets, *comparator.bounds[1])
 
 
-def _weighted_median(values: np.ndarray, weight: np.ndarray, axis: int) -> np.ndarray:
-    order = np.argsort(values, axis)
-    passed = np.take_along_axis(weight, order, axis).cumsum(axis)
-    middle = np.sum(passed < passed.take([-1], axis) / 2, axis, keepdims=True)
-    return np.take_along_axis(values, np.take_along_axis(order, middle, axis), axis)
+def _densities(comparator: Comparator, query: Query, ranks: np.ndarray) -> np.ndarray:
+    """Of the treated outcome at these ranks; 0 within a tie."""
+    window = np.maximum(_WINDOW * np.minimum(ranks, 1 - ranks), 1e-6)
+    ends = (np.clip(ranks + side * window, 1e-9, 1 - 1e-9) for side in (-1, 1))
+    below, above = (comparator.unlimited(query.at("quantile", end))[1] for end in ends)
+    return 2 * window / np.where(above > below, above - below, np.inf)
 
 
-def _gaps(sites: Sites, untreated: np.ndarray, treated: np.ndarray, in_a_tie: bool) -> np.ndarray:
-    """(sites, m, 1 + buckets). With `in_a_tie`, a rank anywhere within a treated tie matches it."""
-    first = sites.linear_cdf(0, untreated)
-    top = sites.linear_cdf(1, treated) - first
+def _gaps(
+    sites: Sites, untreated: np.ndarray, treated: np.ndarray, in_a_tie: bool, with_errors: bool
+) -> np.ndarray:
+    """With `in_a_tie`, a rank anywhere within a treated tie matches it."""
+    first = sites.linear_cdf(0, untreated, with_errors=with_errors)
+    top = sites.linear_cdf(1, treated, with_errors=with_errors) - first
     if not in_a_tie:
         return top
-    bottom = sites.linear_cdf(1, treated, strict=True) - first
+    bottom = sites.linear_cdf(1, treated, strict=True, with_errors=with_errors) - first
     gaps = np.where(np.abs(top[..., :1]) <= np.abs(bottom[..., :1]), top, bottom)
     gaps[..., 0] *= top[..., 0] * bottom[..., 0] > 0
     return gaps

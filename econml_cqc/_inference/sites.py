@@ -75,6 +75,14 @@ class ArmAtSites:
             raise ValueError("This fit has no intervals. Refit with inference='auto'.")
         return self.errors
 
+    def last_outcomes(self, rows: np.ndarray) -> np.ndarray:
+        """(sites, 2): where a sample of so many rows would end on each side."""
+        thresholds = self.in_order(self.thresholds)
+        if self.last_rank is None:
+            return thresholds[:, [0, -1]]
+        ranks = np.abs([0, 1] - np.minimum(1 / rows[:, None], 0.5))
+        return CDFs.of(thresholds, self.offset, None).quantile(ranks[..., None])[..., 0]
+
     def tails(self, estimate: CDFs) -> tuple[np.ndarray, np.ndarray]:
         """Where a draw's half rows beyond the outcomes lie: the share of each that is below every
         threshold, (sites, 2, k); and the mean distance past each end, (sites, 2, 1), over which any
@@ -92,8 +100,7 @@ class ArmAtSites:
         ranks = np.sort(self.offset, axis=1)
         spread = np.stack([rows * ranks, 1 - rows * (1 - ranks)], axis=1).clip(0, 1)
         passing = np.maximum(np.abs(estimate.levels[:, [1, -2], 0] - [0, 1]), self.last_rank)
-        last = np.abs([0, 1] - np.minimum(1 / rows, 0.5))[..., None]
-        tail = estimate.ends - CDFs.of(estimate.values, ranks, None).quantile(last)
+        tail = estimate.ends - self.last_outcomes(self.rows)[..., None]
         seen = from_median * np.minimum(rows * passing, 1)[..., None]
         return spread, np.where(np.abs(seen) > np.abs(tail), seen, tail)
 
@@ -237,7 +244,9 @@ class Sites:
     def n_buckets(self) -> int:
         return self.arms[0].bucket_errors.sums.shape[2]
 
-    def linear_cdf(self, arm: int, outcomes: np.ndarray, strict: bool = False) -> np.ndarray:
+    def linear_cdf(
+        self, arm: int, outcomes: np.ndarray, strict: bool = False, with_errors: bool = True
+    ) -> np.ndarray:
         """F̃ before it is made increasing, then its errors, at (sites, m) outcomes in the data's
         units: (sites, m, 1 + buckets). If `strict`, it is P(Y < y)."""
         own, site = self.arms[arm], np.arange(len(self))[:, None]
@@ -250,21 +259,27 @@ class Sites:
         width = np.maximum(end - start, 1e-300)
         along = np.clip(values - start, 0, width) / width
         along = np.where(is_passed(end, values), 1.0, along)[..., None]
-        positive = self.denominator.positive[:, None, None]
+        both = self.levels(arm)[..., None]
+        if with_errors:
+            both = np.concatenate([both, self._linear_errors(arm)], axis=2)
+        lower, upper = (both[site, own.order[site, k]] for k in (above - 1, above))
+        return lower + along * (upper - lower)
+
+    def _linear_errors(self, arm: int) -> np.ndarray:
+        """(sites, k, buckets): of `levels`, to first order in D."""
+        own, positive = self.arms[arm], self.denominator.positive[:, None, None]
         errors = np.tensordot(self._basis_of(arm).astype(np.float32), own.bucket_errors.sums, 1)
         errors *= own.raising(np.vecdot(errors, errors))[..., None]
         if self.denominator.errors is not None:
             errors = errors - own.numerator[..., None] / positive * self.denominator.errors[:, None]
-        errors = errors * (self.inflation[:, None, None] / positive)
-        both = np.concatenate([self.levels(arm)[..., None], errors], axis=2)
-        lower, upper = (both[site, own.order[site, k]] for k in (above - 1, above))
-        return lower + along * (upper - lower)
+        return errors * (self.inflation[:, None, None] / positive)
 
     def outcomes(self, query: Query) -> np.ndarray:
         """(2, sites, m): from F̃, at a query with a row for each site. It asks for means only
         if the outcome is binary."""
         first, second = self.estimate(int(query.reverse)), self.estimate(int(not query.reverse))
-        return np.array([end[..., 0] for end in self._read(query, first, second, 1.0)])
+        both = self._read(query, first, second, first.values[:, [0, -1]], 1.0)
+        return np.array([end[..., 0] for end in both])
 
     def draws(self, query: Query) -> Compared:
         """Of `outcomes`, flattened."""
@@ -274,10 +289,13 @@ class Sites:
     def _draws(self, query: Query) -> Compared:
         first, second = int(query.reverse), int(not query.reverse)
         slope = np.maximum(1 + multipliers().buckets[0], 0)
+        known = self.arms[first].last_outcomes(np.minimum(*(arm.rows for arm in self.arms)))
         # The lean that lowers the first arm's quantile raises its CDF, and so the match of a y0.
         turned = -1 if query.kind == "y0" else 1
         by_lean = [
-            self._read(query, self.drawn(first, turned * lean), self.drawn(second, lean), slope)
+            self._read(
+                query, self.drawn(first, turned * lean), self.drawn(second, lean), known, slope
+            )
             for lean in self.leans
         ]
         flat = [[end.reshape(-1, DRAWS) for end in ends] for ends in zip(*by_lean, strict=True)]
@@ -285,9 +303,10 @@ class Sites:
         return self.denominator.opened(Compared(*arms), exact_first=query.kind == "y0")
 
     def _read(
-        self, query: Query, first: CDFs, second: CDFs, slope: np.ndarray | float
+        self, query: Query, first: CDFs, second: CDFs, known: np.ndarray, slope: np.ndarray | float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(sites, m, draws) each, in the data's units."""
+        """(sites, m, draws) each, in the data's units. A y0 is matched by its rank between the two
+        `known` values."""
         asked = query.values[..., None]
         if query.kind == "quantile":
             return first.folded(first.quantile(asked)), second.folded(second.quantile(asked))
@@ -297,11 +316,14 @@ class Sites:
             one, other = (high - (high - low) * F.cdf(F.unfolded(at)) for F in (first, second))
             return one, other
         given = first.unfolded(query.values)
-        # Beyond the last threshold the effect is carried on unchanged; its slope is anyone's guess.
-        excess = given - np.clip(given, first.values[:, :1], first.values[:, -1:])
+        # Beyond them no rows tell ranks apart. The effect carries on, at a slope that is a guess.
+        inside = np.clip(given, known[:, :1], known[:, 1:])
+        excess = given - inside
         if first.scale is not None:  # a surface has a guess: its slope over the whole range
             widths = [np.ptp(cdfs.values, axis=1, keepdims=True) for cdfs in (first, second)]
             excess = excess * widths[1] / np.maximum(widths[0], 1e-300)
-        match = second.folded(second.quantile(first.cdf(given)) + slope * excess[..., None])
+        # A cell's draws have tails of their own.
+        rank = first.cdf(given if first.scale is None else inside)
+        match = second.folded(second.quantile(rank) + slope * excess[..., None])
         match = np.clip(match, *self.arms[not query.reverse].bounds)
         return np.broadcast_to(asked, match.shape), match

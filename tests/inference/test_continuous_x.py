@@ -48,19 +48,19 @@ def test_a_bump_that_selection_often_misses_is_covered_at_its_peak(skewed):
         lower, upper = learner.effect_interval([[0.5]], y0=[y0])
         covered.append((lower < truth) & (truth < upper))
     # 85% is what the worst point is held to.
-    assert np.sum(covered, axis=0).min() >= stats.binom.ppf(0.01, 40, 0.85)
+    assert np.sum(covered, axis=0).min() >= 0.85 * 40
 
 
 @pytest.mark.study
 def test_a_bump_in_one_of_several_columns_is_freed_on_a_hint():
     covered = []
-    for seed in range(30):
+    for seed in range(40):
         x, T, e = trial(2000, 3, seed)
         bump = 0.5 * T * np.exp(-(((x[:, 1] - 0.5) / 0.2) ** 2))
         learner = fit(np.exp(0.8 * e) * (1 + bump), T, x, seed)
         lower, upper = learner.effect_interval([[0.5, 0.5, 0.5]], y0=[[1.0, 3.0]])
         covered.append((lower < [0.5, 1.5]) & (upper > [0.5, 1.5]))
-    assert np.sum(covered, axis=0).min() >= stats.binom.ppf(0.01, 30, 0.85)
+    assert np.sum(covered, axis=0).min() >= 0.85 * 40
 
 
 @pytest.mark.study

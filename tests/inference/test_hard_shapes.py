@@ -78,6 +78,17 @@ def test_an_estimate_lies_inside_its_interval():
         assert np.mean((lower < estimate) & (estimate < upper)) > 0.97
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_interval_keeps_widening_past_the_last_outcomes_near_x(seed):
+    rng = np.random.default_rng(seed)
+    x, T, e = rng.random((2000, 2)), rng.integers(2, size=2000), rng.standard_t(3, 2000)
+    fit = CQCLearner(random_state=0).fit((0.5 + x[:, 0]) * e + T, T, X=x)
+    for side in (-1, 1):
+        lower, upper = fit.effect_interval([[0.5, 0.5]], y0=[side * np.arange(10, 30, 0.25)])
+        assert (np.diff((upper - lower)[0, ::4]) > 0).all()
+        assert ((lower < 1) & (upper > 1)).all()
+
+
 def test_a_restricted_mean_is_the_area_between_the_reported_curves():
     rng = np.random.default_rng(0)
     X, T = np.c_[rng.normal(55, 10, 700), rng.geometric(0.2, 700)], rng.random(700) < 0.35

@@ -1,8 +1,8 @@
 """Stored fits open, whole, in every later release.
 
 `stored/format-N.joblib` holds fits made by the release that introduced format N, with their
-answers. Never regenerate one. Running this file as a script adds the present format's own; see
-docs/storage.md.
+answers. Never regenerate one: an answer that was wrong is replaced in `format-N-corrected.json`.
+Running this file as a script adds the present format's own; see docs/storage.md.
 """
 
 import dataclasses
@@ -188,7 +188,9 @@ REFUTERS = {"cqc_placebo_refuter": {"num_simulations": 2}, "cqc_sensitivity": {}
 
 def load(name):
     """{kind: {name: (fit, answers)}}. The first file has only one kind, and does not name it."""
-    stored = joblib.load(STORED / name)
+    stored, corrected = joblib.load(STORED / name), STORED / f"{Path(name).stem}-corrected.json"
+    for fit, answers in (json.loads(corrected.read_text()) if corrected.exists() else {}).items():
+        stored["questioned"][fit][1].update(answers)
     return {"fits": stored} if name == "format-1.joblib" else stored
 
 

@@ -52,9 +52,9 @@ def placebo_effect(use_ray):
     return model.refute_estimate(estimand, estimate, **refuter).new_effect
 
 
-ray.init(include_dashboard=False)
 try:
-    np.testing.assert_allclose(intervals(True), intervals(False), rtol=1e-9)
+    np.testing.assert_allclose(intervals(True), intervals(False), rtol=1e-9)  # this starts Ray
+    assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
     assert MARKER.exists()
     np.testing.assert_allclose(placebo_effect(True), placebo_effect(False), rtol=1e-9)
     print("Ray agrees")

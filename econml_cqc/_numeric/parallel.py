@@ -15,6 +15,8 @@ import sklearn
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from econml_cqc._numeric.start_ray import running_ray
+
 Result = TypeVar("Result")
 
 # Chunks never depend on the number of threads, so neither does the order of any sum.
@@ -179,14 +181,12 @@ def _run_on_ray(
     function: Callable[[Any, Any], Result], shared: Any, tasks: Sequence, options: dict
 ) -> Iterator[Result]:
     try:
-        import ray
+        ray = running_ray()
     except ImportError as error:
         raise ImportError(
             "use_ray=True needs Ray, which is not installed. Run `pip install ray`, or "
             '`pip install ".[ray]"` in the econml-cqc checkout; or set use_ray=False.'
         ) from error
-    if not ray.is_initialized():
-        ray.init()
     remote = ray.remote(_call).options(**options)
     stored = ray.put(shared)
     pending = [remote.remote(function, stored, task) for task in tasks]

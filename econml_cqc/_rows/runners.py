@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from econml_cqc._numeric.parallel import Workers, one_thread
+from econml_cqc._numeric.start_ray import running_ray
 
 Result = TypeVar("Result")
 
@@ -74,13 +75,12 @@ def choose_runner(workers: Workers) -> Runner:
         if not (address := os.environ.get("RAY_ADDRESS")):
             return InThreads(workers)
         try:
-            import ray as installed
+            running_ray()
         except ImportError as error:
             raise ImportError(
                 f"RAY_ADDRESS is {address!r}, but Ray could not be imported ({error}). Run "
                 '`pip install "ray[data]"`; or unset it, to read the files in local threads.'
             ) from error
-        installed.init(address)
     from econml_cqc._rows.on_ray import OnRay
 
     return OnRay(workers)

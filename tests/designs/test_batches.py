@@ -18,6 +18,8 @@ from econml_cqc._designs.unconfounded import Unconfounded
 from econml_cqc._inputs.extras import LabelColumn, NumberColumn
 from econml_cqc._nuisance.crossfit import CrossFit
 
+pytestmark = pytest.mark.usefixtures("two_repeats_at_most")
+
 N = 900
 NAMES = ["unconfounded", "treated", "censored", "instrument", "changes"]
 POINTS = np.linspace(-2, 3, 11)[None]

@@ -137,6 +137,7 @@ def check(design, faults, seed):
     assert caught or all(np.isfinite(answer).all() for answer in answers)
 
 
+@pytest.mark.usefixtures("two_repeats_at_most")
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("design", DESIGNS)
 def test_one_fault(design, fault):

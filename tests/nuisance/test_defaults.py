@@ -17,7 +17,10 @@ from econml_cqc import CQCLearner
 from econml_cqc._nuisance.logistic import fit_logistic
 from econml_cqc._nuisance.propensity import AutoPropensity
 
-pytestmark = pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning"),
+    pytest.mark.usefixtures("two_repeats_at_most"),
+]
 
 LEVELS = np.array([[0.1, 0.5, 0.9]])
 # Each maps covariates and a standard normal to an outcome, increasing in the normal.

@@ -10,7 +10,10 @@ from econml_cqc._nuisance.interactions import find_interactions
 from econml_cqc._nuisance.screening import curved_columns, strongest_slopes
 from econml_cqc._nuisance.weights import hold_out
 
-pytestmark = pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning"),
+    pytest.mark.usefixtures("two_repeats_at_most"),
+]
 
 LEVELS = np.array([[0.1, 0.5, 0.9]])
 

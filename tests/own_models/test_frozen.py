@@ -19,7 +19,10 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
-pytestmark = pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:X does not have valid feature names"),
+    pytest.mark.usefixtures("two_repeats_at_most"),
+]
 RISK = "risk score"
 TREES = {"n_estimators": 40, "num_leaves": 4, "verbose": -1, "n_jobs": 1}
 

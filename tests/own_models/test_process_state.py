@@ -18,6 +18,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from econml_cqc._numeric.parallel import Workers
 
+pytestmark = pytest.mark.usefixtures("two_repeats_at_most")
+
 
 class NeedsConfiguration(LinearRegression):
     def fit(self, X, y):

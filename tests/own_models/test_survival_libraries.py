@@ -20,7 +20,10 @@ from sksurv.util import Surv
 
 from econml_cqc._nuisance.survival import libraries
 
-pytestmark = pytest.mark.filterwarnings("ignore:Starting with pandas version 4")  # in lifelines
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Starting with pandas version 4"),  # in lifelines
+    pytest.mark.usefixtures("two_repeats_at_most"),
+]
 
 
 @pytest.fixture(scope="module")

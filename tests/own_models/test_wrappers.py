@@ -27,6 +27,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
+pytestmark = pytest.mark.usefixtures("two_repeats_at_most")
+
 N = 800
 rng = np.random.default_rng(0)
 W, GROUPS = rng.uniform(-1.5, 1.5, (N, 2)), rng.integers(0, 60, N)

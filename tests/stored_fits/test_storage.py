@@ -270,6 +270,7 @@ def test_a_format_1_fit_has_a_balance_table_only_once_refitted():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("two_repeats_at_most")
 @pytest.mark.parametrize("questioned", [False, pytest.param(True, marks=pytest.mark.study)])
 def test_new_fits_of_every_kind_hold_only_declared_records(questioned, tmp_path, monkeypatch):
     held, stored_name = set(), names.stored_name

@@ -56,7 +56,7 @@ def write(folder, n, seed=0):
 def start_ray():
     import ray
 
-    ray.init(include_dashboard=False, object_store_memory=OBJECT_STORE)
+    ray.init("local", include_dashboard=False, object_store_memory=OBJECT_STORE)
 
 
 def record_passes():
@@ -227,13 +227,19 @@ def coverage(options, folder):
 
 
 def wide(options, folder):
-    """The calling process's peak memory on `ten_dim`, with the files read in two of its threads."""
+    """`ten_dim` on Ray, beside a fit in memory to its first million rows."""
+    folder = options.keep or folder
+    folder.mkdir(exist_ok=True)
+    command = [sys.executable, __file__, "--one", "wide", str(max(options.ray)), str(folder)]
+    subprocess.run(command, check=True)
+
+
+def measure_wide(n, folder):
     from econml_cqc import CQCLearner, datasets
 
-    names, folder = [f"x{j}" for j in range(10)], options.keep or folder
-    folder.mkdir(exist_ok=True)
+    names = [f"x{j}" for j in range(10)]
     problem, files = datasets.make("ten_dim", POINTS, random_state=0), []
-    for k in range(max(options.threads) // WARM_UP_ROWS):
+    for k in range(n // WARM_UP_ROWS):
         files.append(folder / f"ten_dim-{k:04}.parquet")
         if not files[-1].exists():
             X, untreated = problem.test_points(WARM_UP_ROWS, random_state=k + 1)
@@ -241,16 +247,28 @@ def wide(options, folder):
             outcome = np.where(arm, problem.comparator(X, untreated), untreated)
             frame = pd.DataFrame(X, columns=names).assign(y=outcome, t=arm)
             frame.to_parquet(files[-1], use_dictionary=False)
-    passes, start = record_passes(), time.process_time()
-    learner = CQCLearner(random_state=0, n_jobs=2).fit_dataset(files, Y="y", T="t", X=names)
-    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    y0 = np.zeros(POINTS)
-    error = learner.comparator(problem.X, y0=y0) - problem.comparator(problem.X, y0=y0)
-    header("rows", "CPU time", "passes", "peak memory", "error at y0 = 0")
-    row(
-        *(f"{len(files) * WARM_UP_ROWS:,}", f"{seconds:.0f} s", len(passes)),
-        *(f"{peak * 1024 / 1e9:.2f} GB", f"{np.abs(error).mean():.4f}", *learner.warnings_),
-    )
+    learner, y0 = CQCLearner(random_state=0), np.zeros(POINTS)
+
+    def report(place, n_rows, usage):
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        error = learner.comparator(problem.X, y0=y0) - problem.comparator(problem.X, y0=y0)
+        row(
+            *(f"{n_rows:,}", place),
+            *(f"{t / n_rows * 1e6:.1f} µs" for t in (usage.seconds, usage.cpu_seconds)),
+            *(f"{peak / 1e9:.2f} GB", f"{np.abs(error).mean():.4f}"),
+            learner.diagnostics_.distribution_models[0],
+        )
+
+    start_ray()
+    passes = record_passes()
+    with Usage() as usage:
+        learner.set_params(verbose=1).fit_dataset(files, Y="y", T="t", X=names)
+    header("rows", "on", "a row", "CPU, a row", "driver's peak so far", "error at y0 = 0", "model")
+    report("ray", n, usage)
+    frame = pd.read_parquet(files[: FILE_ROWS // WARM_UP_ROWS])
+    with Usage() as usage:
+        learner.set_params(verbose=0).fit(frame.y, frame.t, X=frame[names])
+    report("memory", len(frame), usage)
     header("pass", "time", "to each task", "from each task")
     for name, _, seconds, *sizes in passes:
         row(name, f"{seconds:.1f} s", *(f"{size / 1e3:,.0f} kB" for size in sizes))
@@ -309,7 +327,10 @@ def main():
     warnings.simplefilter("ignore")
     if options.one:
         place, n, folder = options.one
-        print(json.dumps(measure(place, int(n), Path(folder))))
+        if place == "wide":
+            measure_wide(int(n), Path(folder))
+        else:
+            print(json.dumps(measure(place, int(n), Path(folder))))
         return
     with tempfile.TemporaryDirectory() as folder:
         # These keep Ray on 127.0.0.1, and must precede its import.

@@ -1,10 +1,8 @@
 """Our time beside our peers', within one run. The quantiles need `pip install doubleml`."""
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import warnings
@@ -18,7 +16,7 @@ from lightgbm import LGBMClassifier, LGBMRegressor
 from study import arguments, header, row
 
 from econml_cqc import CQCIV, CQCLearner, datasets
-from econml_cqc._designs import nuisance_stage
+from econml_cqc._designs import nuisance_stage, seed_noise
 from econml_cqc._fitting import pipeline
 from econml_cqc.baselines import InvertingCQC
 
@@ -37,10 +35,10 @@ for n in map(int, sys.argv[1:]):
 print(*times)
 """
 
-RELEASE, REPOSITORY = "7750f57", Path(__file__).parents[2]
 FIRST_FIT = """
 import sys, time, warnings
 warnings.simplefilter("ignore")
+start = time.process_time(); import econml.dr; print(time.process_time() - start)
 from econml_cqc import CQCLearner, datasets
 data = datasets.make("ten_dim", 10_000, random_state=0)
 kind = sys.argv[1].split()
@@ -195,32 +193,35 @@ def start(options):
     print(f"First fit {first:.2f} s, the next {second:.2f} s")
 
 
-def compile_time(folder, kind):
-    """With an empty cache, the CPU time of the first fit less that of the second."""
+def compile_times(kind):
+    """With an empty cache, in CPU time: importing EconML, and the first fit less the second."""
     with tempfile.TemporaryDirectory() as cache:
-        settings = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(folder)}
+        settings = os.environ | {"NUMBA_CACHE_DIR": cache}
         command = [sys.executable, "-c", FIRST_FIT, kind]
-        done = subprocess.run(command, cwd=folder, env=settings, capture_output=True, check=True)
-    first, second = map(float, done.stdout.split())
-    return first - second
+        done = subprocess.run(command, env=settings, capture_output=True, check=True)
+    importing, first, second = map(float, done.stdout.split())
+    return importing, first - second
 
 
 def compiling(options):
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=REPOSITORY, capture_output=True)
-    if archive.returncode:
-        print(f"Skipped: this needs a git checkout that has release {RELEASE}.")
-        return
-    header("first fit with", f"release {RELEASE}", "now", "ratio")
-    with tempfile.TemporaryDirectory() as release:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(release, filter="data")
-        for kind in ("X", "W", "X and W", "no covariates", "ties and X", "ties"):
-            times = [
-                [compile_time(folder, kind) for folder in (release, REPOSITORY)]
-                for _ in range(options.runs)
-            ]
-            before, now = np.median(times, axis=0)
-            row(kind, f"{before:.1f} s", f"{now:.1f} s", f"{now / before:.2f}")
+    header("first fit with", "importing EconML", "compiling", "ratio")
+    for kind in ("X", "W", "X and W", "no covariates", "ties and X", "ties"):
+        times = np.median([compile_times(kind) for _ in range(options.runs)], axis=0)
+        row(kind, *(f"{t:.1f} s" for t in times), f"{times[1] / times[0]:.1f}")
+
+
+def repeats(options):
+    """Small fits at their slowest: with as many repeats as `mc_iters="auto"` may make."""
+    header("rows", "repeats", "CPU time", "of one pass", "ratio")
+    for n in (500, 5000):
+        data, most = datasets.make("ten_dim", n, random_state=0), seed_noise.most_repeats(n)
+        times = []
+        for count in (1, 1, most):  # the first is a warm-up
+            start = time.process_time()
+            CQCLearner(random_state=0, mc_iters=count, n_jobs=1).fit(data.Y, data.T, W=data.X)
+            times.append(time.process_time() - start)
+        _, one, every = times
+        row(f"{n:,}", most, f"{every:.2f} s", f"{one:.2f} s", f"{every / one:.1f}")
 
 
 def scale(options):
@@ -233,5 +234,5 @@ def scale(options):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"{os.cpu_count()} cores")
-    parts = fits, quantiles, complier_quantiles, queries, start, compiling, scale
+    parts = fits, quantiles, complier_quantiles, queries, start, compiling, repeats, scale
     arguments(__doc__, {f.__name__: f for f in parts}, runs=1)

@@ -13,7 +13,8 @@ from econml_cqc._inference.buckets import DRAWS, drawn
 
 _NORMAL_SCORES = ndtri(np.arange(1, DRAWS + 1) / (DRAWS + 1))
 _RESOLVED = 4
-"""Bounds further out than the draw with this many beyond it carry on at its distance per z."""
+"""Bounds further out than the draw with this many beyond it carry on at its distance per z, or
+follow the last draws if those lie further. In a tie, that distance may be 0."""
 _FARTHEST, _BISECTIONS = 40.0, 36
 """A z whose p-value is 0 in double precision."""
 _BAND_DRAWS = 2000
@@ -270,15 +271,20 @@ def band_critical_value(largest_errors: Iterable[np.ndarray], alpha: float) -> f
 
 def _percentile(ordered: np.ndarray, z: Any) -> np.ndarray:
     """Of increasing draws, z normal standard errors below their median."""
-    point, z = np.arange(len(ordered)), np.broadcast_to(z, len(ordered))
+    z = np.broadcast_to(z, len(ordered))
     # A level that falls on an order statistic must not miss it by rounding.
-    position = np.interp(-z, _NORMAL_SCORES, np.arange(DRAWS)).round(9).clip(_RESOLVED)
-    below, above = (ordered[point, end(position).astype(np.intp)] for end in (np.floor, np.ceil))
+    position = np.interp(-z, _NORMAL_SCORES, np.arange(DRAWS)).round(9)
+    last, resolved = (_order_statistic(ordered, at) for at in (position, position.clip(_RESOLVED)))
     further = np.maximum(z / -_NORMAL_SCORES[_RESOLVED] - 1, 0)
     with np.errstate(invalid="ignore"):
-        value = below + position % 1 * (above - below)
-        value += further * (value - ordered[:, DRAWS // 2])
-    return np.where(np.isinf(below), below, value)
+        return np.fmin(last, resolved + further * (resolved - ordered[:, DRAWS // 2]))
+
+
+def _order_statistic(ordered: np.ndarray, position: np.ndarray) -> np.ndarray:
+    point = np.arange(len(ordered))
+    below, above = (ordered[point, end(position).astype(np.intp)] for end in (np.floor, np.ceil))
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isinf(below), below, below + position % 1 * (above - below))
 
 
 @cache

@@ -89,6 +89,19 @@ def test_an_interval_keeps_widening_past_the_last_outcomes_near_x(seed):
         assert ((lower < 1) & (upper > 1)).all()
 
 
+@pytest.mark.study
+def test_a_band_holds_on_counts_whose_ranks_the_treatment_leaves_equal():
+    covered = []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        x, T = rng.random((2000, 2)), rng.integers(2, size=2000)
+        Y = rng.poisson(np.exp(x.sum(axis=1)))
+        fit = CQCLearner(random_state=seed).fit(Y, T, X=x)
+        lower, upper = fit.effect_interval(x[:200], y0=Y[:200], uniform=True)
+        covered.append(((lower <= 0) & (upper >= 0)).all())
+    assert np.mean(covered) >= 0.88
+
+
 def test_a_restricted_mean_is_the_area_between_the_reported_curves():
     rng = np.random.default_rng(0)
     X, T = np.c_[rng.normal(55, 10, 700), rng.geometric(0.2, 700)], rng.random(700) < 0.35

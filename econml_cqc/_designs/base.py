@@ -182,6 +182,11 @@ class Design(ABC):
         """With empirical nuisances in each of these sets of rows, which share every covariate."""
         return sample
 
+    def rounding(self, sample: Sample, cells: list[np.ndarray]) -> np.ndarray | None:
+        """If `within_cells` rounded untreated outcomes to those of other rows: (2, n), each as it
+        is scored and as it would be unrounded."""
+        return None
+
     def limits(
         self, sample: Sample, pair: Pair, comparison: Comparison, rows: Rows, seed: int | None
     ) -> Limits | None:

@@ -176,6 +176,15 @@ class ChangesInChanges(Design):
             mapped.put(rows, of_seen.take((seen.cumsum() - 1)[donors(seen, cell)]))
         return replace(sample, chance=chance, mapped=mapped)
 
+    def rounding(self, sample: Any, cells: list[np.ndarray]) -> np.ndarray:
+        both = np.array([sample.mapped.outcome] * 2)
+        for rows in (own for alike in cells for own in sample.comparisons_among(alike)):
+            rows = rows[sample.data.seen[rows]]
+            controls, treated = (rows[sample.cell[rows] == cell] for cell in (0, 2))
+            if len(controls) >= MIN_ARM_ROWS:
+                both[1, treated] = time_map.between_controls(sample, controls, treated)
+        return both
+
     def limits(
         self, sample: Any, pair: Pair, comparison: Comparison, rows: Rows, seed: int | None
     ) -> Limits:

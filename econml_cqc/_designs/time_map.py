@@ -1,6 +1,7 @@
 """The map k from before to after, and each row's term of the score that `changes` describes."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -157,6 +158,20 @@ def by_ranks(
     outside = 1 * (outcome > steps[0][0][-1]) - (outcome < steps[0][0][0])
     ends = outcomes[:, [0, 1, 3, 4]]
     return Mapped(outcomes[:, 2], unfolded, ends, outside, *_terms(cell, rank, *shared))
+
+
+def between_controls(sample: Any, controls: np.ndarray, treated: np.ndarray) -> np.ndarray:
+    """y* of these earlier treated rows, with k straight between the earlier controls' outcomes.
+    Past them it goes on at its overall slope."""
+    outcome, mapped = sample.observed, sample.mapped
+    values, first = np.unique(outcome[controls], return_index=True)
+    bottom, top = mapped.ends[controls[first], :2].T
+    inside = np.clip(outcome[treated], values[0], values[-1])
+    slope = np.std(mapped.outcome[controls]) / (np.std(outcome[controls]) or np.inf)
+    line = np.interp(inside, values.repeat(2), np.c_[bottom, top].ravel())
+    line[outcome[treated] < values[0]] = bottom[0]
+    line = np.clip(line + slope * (outcome[treated] - inside), *sample.scales[0].bounds)
+    return np.where(np.isin(outcome[treated], values), mapped.outcome[treated], line)
 
 
 def _outwards(ranks: np.ndarray, margin: np.ndarray) -> np.ndarray:

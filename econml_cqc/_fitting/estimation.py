@@ -18,9 +18,10 @@ from econml_cqc._inference.along_surface import AlongSurface
 from econml_cqc._inference.basis import choose_basis, chosen_terms, terms_per_column
 from econml_cqc._inference.buckets import Batch, count_buckets
 from econml_cqc._inference.cell_sums import CellSums
-from econml_cqc._inference.cells import find_cells, locate, members, number_values
+from econml_cqc._inference.cells import Cell, find_cells, locate, members, number_values
 from econml_cqc._inference.comparator import Comparator, Key
 from econml_cqc._inference.projection_sums import ProjectionSums
+from econml_cqc._inference.rounding import unrounded
 from econml_cqc._inference.sandwich import Sandwich, sandwich_sums
 from econml_cqc._inference.support import Support
 from econml_cqc._nuisance.crossfit import CrossFit
@@ -158,9 +159,11 @@ class PairEstimate:
         firsts = [rows[0] for rows in self.members.values()]
         self.keys, self.modifiers = features[firsts], sample.data.modifiers[firsts]
         self.alike = design.empirical_in_cells and not sample.has_w and options.featurizer is None
-        self.cell_sample, self.cell_scores = sample, self.comparison
+        self.cell_sample, self.cell_scores, self.rounding = sample, self.comparison, None
         if self.alike and self.members and shared.rows.is_whole:
-            self.cell_sample = design.within_cells(sample, list(self.members.values()), options)
+            cells = list(self.members.values())
+            self.cell_sample = design.within_cells(sample, cells, options)
+            self.rounding = design.rounding(self.cell_sample, cells)
             self.cell_scores = population_scores(design, self.cell_sample, pair, options)
         covered = not self.comparison.treated.population_weight[self.codes < 0].any()
         self.surface: SurfaceFit | None = None
@@ -226,12 +229,19 @@ class PairEstimate:
             features=shared.features,
             keys=self.keys,
             modifiers=self.modifiers,
-            cells=cells,
-            population=everyone,
+            cells=tuple(self._unrounded(cell, by_cell[k]) for k, cell in enumerate(cells)),
+            population=self._unrounded(everyone, slice(None)),
             along=self._along(self.surface, plan, sums, noise) if self.surface else None,
             cells_answer=follows_data(shared.options),
             scales=(sample.scales[self.pair[0]], sample.scales[self.pair[1]]),
         )
+
+    def _unrounded(self, cell: Cell, rows: Any) -> Cell:
+        if self.rounding is None:
+            return cell
+        score = self.cell_scores.untreated
+        share = score.inverse_weight[rows] / score.target_weight[rows].sum()
+        return unrounded(cell, self.rounding[0, rows], self.rounding[1, rows], share)
 
     def _limits(self, rows: Any) -> Any:
         limits = self.shared.design.limits(

@@ -31,6 +31,8 @@ class Cell:
     limits: Limits | None = None
     binary: bool = False
     """A risk is read from the CDF, whose draws stay right where an arm has few events, or none."""
+    reported: "Cell | None" = None
+    """The cell that gives the estimates, if the draws are not centred on them. See `rounding`."""
 
     is_chained = False
 
@@ -41,16 +43,18 @@ class Cell:
 
     def outcomes(self, query: Query) -> np.ndarray:
         """(2, n, m). The query's X is not read."""
+        return (self.reported or self).corrected(query)
+
+    def corrected(self, query: Query) -> np.ndarray:
+        """What the draws are centred on."""
         if query.kind == "mean" and not self.binary:
             means = self.means.values.cumsum(axis=0)[query.order, :, None]
             return np.broadcast_to(means, (2, *query.values.shape))
         row, place = _distinct_values(query)
         return self.site.outcomes(row)[:, 0, place].reshape(2, *query.values.shape)
 
-    corrected = outcomes
-
     def cdfs(self, row: Query) -> list[CDFs]:
-        return [self.site.estimate(arm) for arm in (0, 1)]
+        return [(self.reported or self).site.estimate(arm) for arm in (0, 1)]
 
     def tested_sites(self, modifiers: np.ndarray) -> tuple[Sites, np.ndarray]:
         return self.site, np.ones((1, 1))
@@ -66,7 +70,7 @@ class Cell:
         return self.site.draws(row)[place]
 
     def ranks(self, query: Query) -> np.ndarray:
-        cdf = self.site.estimate(int(query.reverse)).cdf(query.values.reshape(1, -1))
+        cdf = self.cdfs(query)[query.reverse].cdf(query.values.reshape(1, -1))
         return cdf.reshape(query.values.shape)
 
 

@@ -178,7 +178,7 @@ class ScoreAnswers(Answers):
         return ~self.in_cells(query)
 
     def population(self, pair: Pair) -> tuple[Distribution, Distribution]:
-        first, second = (self.comparators[pair].population.site.estimate(arm) for arm in (0, 1))
+        first, second = self.comparators[pair].population.cdfs(Query.of_everyone(pair))
         one, other = (Distribution(c.values[0], c.levels[0, 1:-1, 0]) for c in (first, second))
         return one, other
 

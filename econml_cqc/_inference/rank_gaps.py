@@ -74,6 +74,10 @@ def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> 
             targets, comparator.scales[1].values
         )
     gaps = gaps_at(targets, True)
+    # A gap moves a row at a time. Where the same units are in both arms, few rows may cross an
+    # outcome and its error may seem to be 0, so each gets that of one more row.
+    signs = np.random.default_rng(0).choice([-1, 1], gaps[..., 1:].shape)
+    gaps[..., 1:] += signs * (used / sizes.min(axis=0))[..., None] / np.sqrt(signs.shape[2])
     # Weighted least squares takes out what an error in the shared parameter would do.
     weight = precision * slope
     weight /= np.maximum(np.sum(weight * slope, axis, keepdims=True), 1e-300)

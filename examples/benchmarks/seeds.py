@@ -80,8 +80,35 @@ def children():
     return study(CQCIV(), data, "age urban electric", Y="children", T="schooled", Z="frsthalf")
 
 
+def low_birth_weight():
+    data = load("MASS", "birthwt")
+    return study(CQCLearner(), data, "age lwt race ptl ht ui", Y="bwt", T="smoke")
+
+
+def lung_cancer():
+    data = load("survival", "cancer").rename(columns={"ph.ecog": "ecog", "wt.loss": "loss"})
+    data = data.assign(died=data.status == 2)
+    return study(CQCLearner(horizon=600), data, "age ecog loss", Y="time", T="sex", event="died")
+
+
+def catholic_schools():
+    data, W = load("wooldridge", "catholic"), "motheduc fatheduc lfaminc female black hispan"
+    return study(CQCLearner(), data, W, Y="math12", T="cathhs")
+
+
+def doctor_visits():
+    data, W = load("AER", "NMES1988"), "age chronic school income health"
+    return study(CQCLearner(), data, W, Y="visits", T="insurance")
+
+
+def college():
+    data = load("wooldridge", "card").eval("college = educ > 12")
+    return study(CQCIV(), data, "age black south smsa", Y="lwage", T="college", Z="nearc4")
+
+
 STUDIES = [rotterdam, kielmc, nsw_and_cps, nhefs, savings]
 MORE_STUDIES = [nsw_and_psid, births, gbsg, injuries, children]
+UNSEEN_STUDIES = [low_birth_weight, lung_cancer, catholic_schools, doctor_visits, college]
 
 
 def repeats_of(learner):
@@ -207,6 +234,7 @@ def interactions(options):
 PARTS = {
     "studies": lambda options: over_seeds(options, STUDIES),
     "more_studies": lambda options: over_seeds(options, MORE_STUDIES),
+    "unseen_studies": lambda options: over_seeds(options, UNSEEN_STUDIES),
     "order": lambda options: over_seeds(options, STUDIES, shuffled=True),
     "repeats": typical_repeats,
     "needless": needless,

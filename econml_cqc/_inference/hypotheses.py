@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtr, stdtrit
 from scipy.stats import rankdata, zscore
 
+from econml_cqc._inference.answers import Z95
 from econml_cqc._inference.comparator import Comparator
 from econml_cqc._inference.rank_gaps import RankGaps, joined, rank_gaps
 
@@ -53,7 +54,8 @@ class HypothesisTest:
     def __str__(self) -> str:
         verdict = "Rejected" if self.pvalue <= 0.05 else "Not rejected"
         limit = f" Not tested: {self.untested}." if self.untested else ""
-        return f"{verdict} at the 5% level (p = {self.pvalue:.2g}): {STATEMENTS[self.name]}.{limit}"
+        hypothesis = f"the hypothesis that {STATEMENTS[self.name]}"
+        return f"{verdict} at the 5% level (p = {self.pvalue:.2g}): {hypothesis}.{limit}"
 
 
 def run_test(
@@ -130,4 +132,10 @@ def _standardised(family: np.ndarray, precision: np.ndarray) -> np.ndarray:
     stderr = np.linalg.norm(family[:, 1:], axis=1)
     typical = np.sqrt(precision[precision > 0].min(initial=np.inf))
     informative = stderr > _UNEXPLAINED * typical
-    return family[informative] / stderr[informative, None]
+    family = family[informative] / stderr[informative, None]
+    # The errors allow for Student's t at 5% alone, and a family is judged further out. Were they
+    # normal with ν degrees of freedom, Σ e⁴ would average 3/(ν + 3).
+    freedom = np.maximum(3 / np.sum(family[:, 1:] ** 4, axis=1) - 3, 1)
+    tail = stdtr(freedom, -np.abs(family[:, 0]) * stdtrit(freedom, 0.975) / Z95)
+    family[:, 0] = -np.sign(family[:, 0]) * ndtri(np.maximum(tail, 1e-300))
+    return family

@@ -189,8 +189,10 @@ REFUTERS = {"cqc_placebo_refuter": {"num_simulations": 2}, "cqc_sensitivity": {}
 def load(name):
     """{kind: {name: (fit, answers)}}. The first file has only one kind, and does not name it."""
     stored, corrected = joblib.load(STORED / name), STORED / f"{Path(name).stem}-corrected.json"
-    for fit, answers in (json.loads(corrected.read_text()) if corrected.exists() else {}).items():
-        stored["questioned"][fit][1].update(answers)
+    for kind, of_kind in (json.loads(corrected.read_text()) if corrected.exists() else {}).items():
+        for label, answers in of_kind.items():
+            fit, earlier = stored[kind][label]
+            stored[kind][label] = fit, earlier | answers if kind == "questioned" else answers
     return {"fits": stored} if name == "format-1.joblib" else stored
 
 

@@ -72,7 +72,8 @@ def check_schedule(
         messages.append(
             f"{count(int(sizes[early].sum()), 'row')} of units that are treated"
             f"{', or anticipate it,' if schedule.anticipation else ''} from the first period are "
-            "left out, as they have no untreated period."
+            "left out, as they have no untreated period. If their cohort is a code for never "
+            "treated, make it NaN."
         )
     if (unseen := in_data & ~early & ~has_base).any():
         messages.append(

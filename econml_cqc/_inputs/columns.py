@@ -109,6 +109,8 @@ class Columns:
                 raise ValueError(
                     f"{argument} lacks {count(len(absent), 'column')} that the fit had: "
                     f"{listing(absent)}. It has {listing(table.names)}. Add or rename them."
+                    + " For effects by some columns alone, see group_table."
+                    * (argument == "X")
                 )
         if len(table.columns) != len(self.layout):
             hint = " For a single row, write [[a, b, ...]]." if len(table.columns) == 1 else ""

@@ -85,6 +85,7 @@ def plot_event_study(
     for k, label in enumerate(labels):
         effect, lower, upper = spread = np.full((3, len(every)), np.nan)
         spread[:, place] = by_line[:, k]
+        spread[:, np.isnan(effect)] = np.nan  # a bar with no bounds would swamp the answers
         ends, shift = (
             (lower, upper) if has_bars else None,
             _LINES_APART * (k - (len(labels) - 1) / 2),

@@ -55,29 +55,24 @@ def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> 
     precision, axis = used / variance, int(name == "pure_shift")
 
     def gaps_at(targets: np.ndarray, with_errors: bool) -> np.ndarray:
-        """(sites, outcomes, 1 + any buckets), if each y0 becomes its target."""
-        gaps = np.empty((*ranks.shape, 1 + with_errors * groups[0][1].n_buckets))
+        """(sites, tries, outcomes, 1 + any buckets), if each y0 becomes its target in each try."""
+        gaps = np.empty((*targets.shape, 1 + with_errors * groups[0][1].n_buckets))
         for rows, sites, _ in groups:
-            outcomes = query.values[rows], targets[rows]
-            gaps[rows] = _gaps(sites, *outcomes, name != "no_effect", with_errors)
-        return gaps * used[..., None]
+            outcomes = np.tile(query.values[rows], targets.shape[1]), targets[rows]
+            flat = _gaps(sites, *(o.reshape(len(rows), -1) for o in outcomes), name, with_errors)
+            gaps[rows] = flat.reshape(len(rows), *gaps.shape[1:])
+        return gaps * used[:, None, :, None]
 
-    targets, slope = query.values, np.zeros(ranks.shape)
+    targets, slope = query.values[:, None], np.zeros(ranks.shape)
     if name != "no_effect":
         # The hypothesis is given the shift or the curve that suits it best.
-        tried = _candidates(comparator, query, used, axis)
-        misfit = [
-            np.sum(precision * gaps_at(t, False)[..., 0] ** 2, axis, keepdims=True) for t in tried
-        ]
-        targets = np.take_along_axis(tried, np.argmin(misfit, axis=0)[None], axis=0)[0]
-        slope = _densities(comparator, query, ranks) * ~np.isin(
-            targets, comparator.scales[1].values
-        )
-    gaps = gaps_at(targets, True)
-    # A gap moves a row at a time. Where the same units are in both arms, few rows may cross an
-    # outcome and its error may seem to be 0, so each gets that of one more row.
-    signs = np.random.default_rng(0).choice([-1, 1], gaps[..., 1:].shape)
-    gaps[..., 1:] += signs * (used / sizes.min(axis=0))[..., None] / np.sqrt(signs.shape[2])
+        tried = _candidates(comparator, query, used, axis).swapaxes(0, 1)
+        squares = precision[:, None] * gaps_at(tried, with_errors=False)[..., 0] ** 2
+        best = squares.sum(2 * axis, keepdims=True).argmin(axis=1, keepdims=True)
+        targets = np.take_along_axis(tried, best, axis=1)
+        is_tied = np.isin(targets[:, 0], comparator.scales[1].values)
+        slope = _densities(comparator, query, ranks) * ~is_tied
+    gaps = _with_one_more_row(gaps_at(targets, with_errors=True)[:, 0], used / sizes.min(axis=0))
     # Weighted least squares takes out what an error in the shared parameter would do.
     weight = precision * slope
     weight /= np.maximum(np.sum(weight * slope, axis, keepdims=True), 1e-300)
@@ -92,6 +87,14 @@ def joined(parts: list[RankGaps]) -> RankGaps:
     return RankGaps(
         *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(RankGaps))
     )
+
+
+def _with_one_more_row(gaps: np.ndarray, row_share: np.ndarray) -> np.ndarray:
+    """A gap moves a row at a time. Where the same units are in both arms, few rows may cross an
+    outcome, and its error may seem to be 0. So each gains an independent error of one row."""
+    signs = np.random.default_rng(0).choice([-1, 1], gaps[..., 1:].shape)
+    gaps[..., 1:] += signs * row_share[..., None] / np.sqrt(signs.shape[2])
+    return gaps
 
 
 def _along_terms(gaps: np.ndarray, terms: np.ndarray, precision: np.ndarray) -> np.ndarray:
@@ -144,12 +147,12 @@ def _densities(comparator: Comparator, query: Query, ranks: np.ndarray) -> np.nd
 
 
 def _gaps(
-    sites: Sites, untreated: np.ndarray, treated: np.ndarray, in_a_tie: bool, with_errors: bool
+    sites: Sites, untreated: np.ndarray, treated: np.ndarray, name: str, with_errors: bool
 ) -> np.ndarray:
-    """With `in_a_tie`, a rank anywhere within a treated tie matches it."""
+    """Under a shift or a curve, a rank anywhere within a treated tie matches it."""
     first = sites.linear_cdf(0, untreated, with_errors=with_errors)
     top = sites.linear_cdf(1, treated, with_errors=with_errors) - first
-    if not in_a_tie:
+    if name == "no_effect":
         return top
     bottom = sites.linear_cdf(1, treated, strict=True, with_errors=with_errors) - first
     gaps = np.where(np.abs(top[..., :1]) <= np.abs(bottom[..., :1]), top, bottom)

@@ -166,15 +166,15 @@ def test_refusals(curve, call, message):
 
 
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore::econml_cqc.CQCWarning")
 @pytest.mark.parametrize("seed", range(10))
 def test_nhefs_matches_hernan_and_robinss_quadratic(seed):
     data = pytest.importorskip("causaldata").nhefs_complete.load_pandas().data
     data = data[data.smokeintensity <= 25]
     controls = "sex race age education smokeintensity smokeyrs exercise active wt71"
     learner = CQCDose(random_state=seed)
-    learner.fit(data.wt82_71, data.smkintensity82_71, W=data[controls.split()])
-    means = learner.dose_table([-10, 0, 10]).value
+    with pytest.warns(CQCWarning, match="-10 (is|and .* are) not plausible"):
+        learner.fit(data.wt82_71, data.smkintensity82_71, W=data[controls.split()])
+        means = learner.dose_table([-10, 0, 10]).value
     assert list(means) == pytest.approx([3.36, 2.00, 1.18], abs=1)
 
 

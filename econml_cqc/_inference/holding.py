@@ -3,7 +3,8 @@
 The surface has much less error than F̃ where it is right, and F̃ shows where it is not. So only the
 part of a correction that passes 1.5 of its standard errors is applied, which is limited translation
 (Efron and Morris, 1972). That is done to the earlier arm's rank, and to the gap between the two
-arms' ranks; and likewise to the means.
+arms' ranks; and likewise to the means. What those two leave of the later arm's correction may add
+up to more, so its excess moves both ranks.
 """
 
 from dataclasses import dataclass, replace
@@ -41,10 +42,11 @@ class Tolerances:
     """The range of the outcomes, and half as much again on each side. A surface that passes it,
     at a row far out in some column, is extrapolating."""
     holds_effect: bool = True
+    of_later_ranks: PooledVariance | None = None
 
     def of_untreated_alone(self) -> "Tolerances":
         """For a parametric model, whose g is reported as it is."""
-        return replace(self, holds_effect=False, reach=(-np.inf, np.inf))
+        return replace(self, holds_effect=False, of_later_ranks=None, reach=(-np.inf, np.inf))
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,9 @@ class Held:
         variance = np.array([pooled.at(self._basis) for pooled in tolerances.of_ranks])
         excess = _excess(np.diff(by_arm, axis=0, prepend=0), variance)
         excess[1] *= tolerances.holds_effect
+        if tolerances.of_later_ranks is not None:
+            left = by_arm[1] - excess.sum(axis=0)
+            excess[0] += _excess(left, tolerances.of_later_ranks.at(self._basis))
         return np.sort(ranks + excess.cumsum(axis=0) * self.denominator[1][:, None], axis=2)
 
     def _level_at(self, rank: np.ndarray, arm: int) -> np.ndarray:

@@ -130,6 +130,7 @@ class ProjectionSums:
             of_denominator=None if of_denominator is None else _square(factor * of_denominator),
             mean_shifts=sums["means"][:2] / (sums["means"][2] or np.inf),
             reach=self.reach,
+            of_later_ranks=PooledVariance.of(factor * by_arm[1], gram),
         )
 
     def _projected(self, by_bucket: np.ndarray, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:

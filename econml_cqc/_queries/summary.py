@@ -11,7 +11,9 @@ from econml.utilities import Summary
 from econml_cqc._designs import seed_noise
 from econml_cqc._fitting.pipeline import Fit
 from econml_cqc._inference.answers import critical_value
+from econml_cqc._inference.cells import Cell
 from econml_cqc._inference.hypotheses import HYPOTHESES
+from econml_cqc._inference.score_answers import ScoreAnswers
 from econml_cqc._queries import markup, unanswered
 from econml_cqc._queries.levels import default_levels
 from econml_cqc._stored.format import Stored
@@ -20,6 +22,8 @@ from econml_cqc.exceptions import CQCWarning
 _SHOWN = ["untreated", "effect", "lower", "upper"]
 _WIDTH = 88
 _MOST_ROWS = 20
+_OFF_CENTRE = 0.25
+"""Standard errors: a smaller bias is not worth a note."""
 _RANKS = (
     "Effects compare distributions rank by rank. They are one person's effect only if the "
     "treatment keeps ranks."
@@ -153,7 +157,24 @@ def _notes(fit: Fit) -> list[str]:
     notes = [] if fit.schema.binary_values else [_RANKS]
     if not fit.answers.has_intervals:
         notes.append("For intervals with this model, refit with inference='bootstrap'.")
+    notes += _rounding(fit)
     return notes + [f"Warning: {text}" for text in fit.input_warnings + fit.fit_warnings]
+
+
+def _rounding(fit: Fit) -> list[str]:
+    """Where the average lies well off the centre of its interval. See `_inference.rounding`."""
+    if not isinstance(fit.answers, ScoreAnswers) or fit.answers.refits:
+        return []
+    everyone = fit.answers.comparators[0, 1].population
+    if not isinstance(everyone, Cell) or everyone.reported is None:
+        return []
+    centre = everyone.means.values[1, 0]
+    if not abs(centre - fit.ate[0]) > _OFF_CENTRE * fit.ate_stderr[0]:
+        return []
+    return [
+        f"The average effect of {fit.ate[0]:.3g} is biased by the gaps between the controls' "
+        f"outcomes. Without that bias it is {centre:.3g}, where its interval is centred."
+    ]
 
 
 def _describe(row: Mapping) -> str:

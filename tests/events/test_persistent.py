@@ -22,6 +22,7 @@ def test_the_interval_is_centred_on_the_map_that_is_straight_between_controls():
     assert stepped > 10 * table.stderr
     assert (table.lower + table.upper) / 2 == pytest.approx(straight, abs=1e-6)
     assert table.effect == pytest.approx(straight + 1.5 * table.stderr, rel=1e-2)
+    assert f"Without that bias it is {straight:.3g}," in " ".join(str(fit.summary()).split())
 
 
 @pytest.mark.study

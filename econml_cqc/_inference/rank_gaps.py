@@ -72,7 +72,8 @@ def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> 
         targets = np.take_along_axis(tried, best, axis=1)
         is_tied = np.isin(targets[:, 0], comparator.scales[1].values)
         slope = _densities(comparator, query, ranks) * ~is_tied
-    gaps = _with_one_more_row(gaps_at(targets, with_errors=True)[:, 0], used / sizes.min(axis=0))
+    row_share = used * (comparator.cell_of(query) >= 0)[:, None] / sizes.min(axis=0)
+    gaps = _with_one_more_row(gaps_at(targets, with_errors=True)[:, 0], row_share)
     # Weighted least squares takes out what an error in the shared parameter would do.
     weight = precision * slope
     weight /= np.maximum(np.sum(weight * slope, axis, keepdims=True), 1e-300)
@@ -90,8 +91,8 @@ def joined(parts: list[RankGaps]) -> RankGaps:
 
 
 def _with_one_more_row(gaps: np.ndarray, row_share: np.ndarray) -> np.ndarray:
-    """A gap moves a row at a time. Where the same units are in both arms, few rows may cross an
-    outcome, and its error may seem to be 0. So each gains an independent error of one row."""
+    """In a cell a gap moves a row at a time. Where the same units are in both arms, few rows may
+    cross an outcome, and its error may seem to be 0. So it gains an error of one row."""
     signs = np.random.default_rng(0).choice([-1, 1], gaps[..., 1:].shape)
     gaps[..., 1:] += signs * row_share[..., None] / np.sqrt(signs.shape[2])
     return gaps

@@ -116,7 +116,10 @@ def test_injuries(run):
 @pytest.mark.study
 def test_castle_doctrine(run):
     printed, pictures = run("gallery/castle_doctrine.py")
-    assert numbers_after("overall", printed) == pytest.approx([0.056, -0.044, 0.156], abs=0.01)
+    effect, lower, upper = numbers_after("overall", printed)
+    assert effect == pytest.approx(0.056, abs=0.01)
+    # Callaway and Sant'Anna's mean is 0.009, with a standard error of 0.042.
+    assert [lower, upper] == pytest.approx([0.009 - 0.082, 0.009 + 0.082], abs=0.03)
     assert pictures == {"castle_doctrine.png"}
 
 

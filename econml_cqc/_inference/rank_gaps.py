@@ -58,8 +58,8 @@ def rank_gaps(comparator: Comparator, anchors: np.ndarray | None, name: str) -> 
         """(sites, tries, outcomes, 1 + any buckets), if each y0 becomes its target in each try."""
         gaps = np.empty((*targets.shape, 1 + with_errors * groups[0][1].n_buckets))
         for rows, sites, _ in groups:
-            outcomes = np.tile(query.values[rows], targets.shape[1]), targets[rows]
-            flat = _gaps(sites, *(o.reshape(len(rows), -1) for o in outcomes), name, with_errors)
+            y0 = np.tile(query.values[rows], targets.shape[1])
+            flat = _gaps(sites, y0, targets[rows].reshape(y0.shape), name, with_errors)
             gaps[rows] = flat.reshape(len(rows), *gaps.shape[1:])
         return gaps * used[:, None, :, None]
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from econml_cqc._inference.cells import FEWEST_ROWS
 from econml_cqc._numeric.arrays import interpolate_within, spaced_rows
 from econml_cqc._surface.features import Features
 from econml_cqc._surface.surface import SurfaceAt
@@ -18,10 +19,14 @@ _MOST_WAVES = 40
 
 def terms_per_column(n_effective: float, n_continuous: int) -> int:
     """The one rule for the basis's size. n^(1/5) is the rate at which a curve's squared bias and
-    its variance balance. An interval needs less bias than that, so the columns share one more term;
-    and a spline's bias falls faster, so it vanishes beside the standard error."""
+    its variance balance; a spline's bias falls faster, so it vanishes beside the standard error.
+    An interval needs less bias still, so the columns share one more term, if an arm then has as
+    many rows for each term as a cell needs."""
     columns = max(n_continuous, 1)
-    return max(round((n_effective / columns) ** 0.2 / 1.5 + 1 / columns), 1)
+    balanced = (n_effective / columns) ** 0.2 / 1.5
+    more = round(balanced + 1 / columns)
+    has_rows = n_effective / 2 >= FEWEST_ROWS * (1 + columns * more)
+    return max(more if has_rows else round(balanced), 1)
 
 
 @dataclass(frozen=True)

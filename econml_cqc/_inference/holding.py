@@ -4,7 +4,7 @@ The surface has much less error than F̃ where it is right, and F̃ shows where 
 part of a correction that passes 1.5 of its standard errors is applied, which is limited translation
 (Efron and Morris, 1972). That is done to the earlier arm's rank, and to the gap between the two
 arms' ranks; and likewise to the means. What those two leave of the later arm's correction may add
-up to more, so its excess moves both ranks.
+up to more, so that is held too.
 """
 
 from dataclasses import dataclass, replace
@@ -126,7 +126,7 @@ class Held:
         excess[1] *= tolerances.holds_effect
         if tolerances.of_later_ranks is not None:
             left = by_arm[1] - excess.sum(axis=0)
-            excess[0] += _excess(left, tolerances.of_later_ranks.at(self._basis))
+            excess[1] += _excess(left, tolerances.of_later_ranks.at(self._basis))
         return np.sort(ranks + excess.cumsum(axis=0) * self.denominator[1][:, None], axis=2)
 
     def _level_at(self, rank: np.ndarray, arm: int) -> np.ndarray:

@@ -50,7 +50,7 @@ def twin(b, b_x, psi, quantiles_x, w, expected_w2, bucket, tau):
 
     first = u + excess(correction[0], errors[0])
     held = np.array([first, first + excess(correction[1] - correction[0], errors[1] - errors[0])])
-    held += excess(u + correction[1] - held[1], errors[1])
+    held[1] += excess(u + correction[1] - held[1], errors[1])
     ranks = [np.interp(tau, np.sort(levels), u) for levels in held]
 
     h = b @ np.linalg.solve(G, b_x)
